@@ -1,0 +1,1 @@
+"""What each release made public, and tests that it all still works. See README.md."""

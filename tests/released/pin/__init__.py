@@ -1,0 +1,1 @@
+"""Writes the folder of one release. No test imports this package."""

@@ -1,0 +1,10 @@
+# Written by `save`, with learnt taps and a live change.
+version: 1
+rate: 8000
+placement: inline
+realtime: true
+nodes:
+  - {name: voice, type: signal, seed: 1, duration: 4000}
+  - {name: room, type: channel, taps: [1, 0.5]}
+  - {name: eq, type: lms, length: 8, step: 0.3, delay: 2, reference: voice}
+  - {name: out, type: file_sink, path: result.npy}
