@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from released import storing
-from released.feeding import feed, signals
+from released.feeding import feed
 from released.releases import each_file
 from released.results import assert_close, assert_holds, keys_of, lost_keys
 from unsmear import nodes
@@ -34,11 +34,10 @@ def test_a_state_opens_and_carries_on(release, path):
 
 
 def assert_cancels(node, case):
-    """Its learning rule may improve, so its samples are not pinned."""
-    echo = np.mean(signals(case)[1] ** 2)
+    """Its learning rule may improve, so it is held to the release's residual, within 3 dB."""
     error = feed(node, case, case["position"], 4096)
     for part in (error[: case["after"]], error):  # at once, and as it goes on learning
-        assert np.mean(part**2) < echo / 100
+        assert np.mean(part**2) < 2 * np.mean(case["output"] ** 2)
 
 
 @each_file("states/lms*.json")
