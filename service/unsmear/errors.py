@@ -54,14 +54,18 @@ def problems_of(error: InputError) -> list[Problem]:
     return error.problems if isinstance(error, SettingsError) else [Problem((), str(error))]
 
 
+def near_miss(word: object, choices: list[str], likeness: float = 0.6) -> str | None:
+    """The choice that `word` misspells, if any is at least this alike, from 0 to 1."""
+    typed = str(word)[:100].lower()
+    swapped = [choice for choice in choices if sorted(choice) == sorted(typed)]
+    return next(iter(swapped or difflib.get_close_matches(typed, choices, 1, likeness)), None)
+
+
 def suggest(word: object, choices: Iterable[str]) -> str:
     """The remedy for a misspelt word: the nearest choice, or else all of them."""
     choices = list(choices)
-    typed = str(word)[:100].lower()
-    swapped = [choice for choice in choices if sorted(choice) == sorted(typed)]
-    nearest = swapped or difflib.get_close_matches(typed, choices, n=1)
-    if nearest:
-        return f"did you mean '{nearest[0]}'?"
+    if nearest := near_miss(word, choices):
+        return f"did you mean '{nearest}'?"
     return f"choose from {', '.join(choices)}" if choices else "remove it"
 
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unsmear.errors import InputError, bad_setting, shown
+from unsmear.errors import InputError, bad_setting, near_miss, shown
 from unsmear.nodes.engine import Ports, S, Stream
 from unsmear.nodes.kind import NodeKind
 from unsmear.nodes.values import DEFAULT_RATE, Context, to_samples
@@ -28,6 +29,8 @@ class Node(NodeKind[S]):
     rate: of the input, in Hz. Without it, times and frequencies assume 48,000 Hz and a taps file
         is used at its own rate.
     precision: `single` or `double`. Without it, the first block decides.
+
+    Each setting is also an attribute: `node.frozen = True` is `node.set(frozen=True)`.
     """
 
     def __init__(
@@ -128,6 +131,34 @@ class Node(NodeKind[S]):
         """Finish the node's file, if it has one. A `with` block does this too."""
         if self._running:
             self._running.engine.close()
+
+    if not TYPE_CHECKING:  # or a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in self._setting_names():
+                return self._settings.bypassed if name == "bypass" else self.get()[name]
+            return object.__getattribute__(self, name)
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            names, caller = self._setting_names(), sys._getframe(1)
+            # A subclass names its own attributes as it likes, in its constructor even as a setting.
+            in_method = caller.f_locals.get("self") is self
+            member = getattr(type(self), name, None)
+            is_own = name in vars(self) or (in_method and caller.f_code.co_name == "__init__")
+            is_own |= hasattr(type(self), name) and getattr(member, "fset", True) is not None
+            if is_own or name.startswith("_"):
+                super().__setattr__(name, value)
+            elif name in names:
+                self.set(**{name: value})
+            elif not in_method and (meant := near_miss(name, names, 0.8)):
+                raise bad_setting(name, f"unknown setting; did you mean '{meant}'?")
+            else:
+                super().__setattr__(name, value)
+
+    def _setting_names(self) -> list[str]:
+        if "_settings" not in vars(self):
+            return []
+        return [*self.settings_class.model_fields, *["bypass"] * (self.role == "processor")]
 
     def __enter__(self) -> Self:
         return self
