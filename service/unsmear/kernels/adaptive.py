@@ -17,6 +17,8 @@ from unsmear.kernels.vectors import Pointer, pointer, routine
 # The recent sums lose an eighth every 256 samples: a memory of about 2,000.
 _RECENT_STRIDE = 256
 _RECENT_KEEP = 0.875
+# A jump of this many times the recent sums only raises them, so one wild sample does not linger.
+_RECENT_JUMP = 1e4
 
 
 @kernel
@@ -36,13 +38,13 @@ def delay_rows(
     while done < rows:
         write, read = (position + done) % size, (position + done - delay) % size
         count = min(rows - done, size - delay, size - write, size - read)
-        _copy(pointer(ring, write * width), pointer(d, done * width), count * width)
-        _copy(pointer(delayed, done * width), pointer(ring, read * width), count * width)
+        copy_values(pointer(ring, write * width), pointer(d, done * width), count * width)
+        copy_values(pointer(delayed, done * width), pointer(ring, read * width), count * width)
         done += count
 
 
 @emitted(lambda *_: types.void)
-def _copy(builder: Any, to: Pointer, source: Pointer, count: Any) -> None:
+def copy_values(builder: Any, to: Pointer, source: Pointer, count: Any) -> None:
     size = 4 if to.type.pointee.intrinsic_name == "f32" else 8
     cgutils.raw_memcpy(builder, to, source, count, size)
 
@@ -118,11 +120,12 @@ def add_errors(
         if now % _RECENT_STRIDE == 0:
             for k in range(4):
                 sums[k] = sums[k] * _RECENT_KEEP if 1e-300 < sums[k] < np.inf else 0.0
-        for row in (sums, pointer(sums, 4 * (1 + now // bin_width))):
-            row[0] += reference
-            row[1] += before
-            row[2] += late_reference
-            row[3] += after
+        usual = sums[2] + sums[3]
+        is_wild = now >= _RECENT_STRIDE and 0 < _RECENT_JUMP * usual < late_reference + after
+        row = pointer(sums, 4 * (1 + now // bin_width))
+        for k, energy in enumerate((reference, before, late_reference, after)):
+            sums[k] += 3 * sums[k] if is_wild else energy
+            row[k] += energy
         done += count
     if give_error:
         for i in range(rows * width):

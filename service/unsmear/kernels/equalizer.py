@@ -12,12 +12,16 @@ import numpy as np
 
 from unsmear.kernels.adaptive import add_errors, delay_rows
 from unsmear.kernels.apa import apa_update
+from unsmear.kernels.frozen_error import ESTIMATES, INPUT, TARGETS, record
 from unsmear.kernels.guards import (
     CAPPED,
     CAPPED_STEP,
+    DETECTOR,
     FLOOR,
     FREQUENCY,
+    GRADIENT_JUMP,
     LEAST_POWER,
+    LEAST_SQUARES_JUMP,
     LEVEL,
     LEVEL_JUMP,
     LEVEL_RATE,
@@ -33,6 +37,7 @@ from unsmear.kernels.guards import (
     UPDATES,
 )
 from unsmear.kernels.horizontal import lane_sum
+from unsmear.kernels.outliers import is_outlier
 from unsmear.kernels.planes import parts_of
 from unsmear.kernels.rls import rls_update
 from unsmear.kernels.slicer import Slicer, decide
@@ -97,6 +102,7 @@ def equalize(
     states: np.ndarray,
     ring: np.ndarray,
     sums: np.ndarray,
+    recent: np.ndarray,
     mask: np.ndarray,
     lines: np.ndarray,
     u: np.ndarray,
@@ -109,7 +115,7 @@ def equalize(
     rls: Any,
     apa: Any,
 ) -> int:
-    """Fill `y`, a row a symbol, and add to `sums`. Returns the number of divergences.
+    """Fill `y`, a row a symbol, and add to `sums` and `recent`. Returns the divergences.
 
     `instants` holds the rows of `x` on which symbols fall, the first being `x[wait]`. `targets`,
     `lines` and `u` are scratch. Each of the last four arguments compiles its part away when it is
@@ -132,7 +138,7 @@ def equalize(
     columns, reference = channels * parts, parts_of(pointer(d, 0))
     aims, estimates = parts_of(pointer(targets, 0)), parts_of(pointer(y, 0))
     delay_rows(reference, aims, len(y), ring, position, delay)
-    divergences = 0
+    divergences, jump = 0, GRADIENT_JUMP if rls is None and apa is None else LEAST_SQUARES_JUMP
     mode = flush_subnormals()
     for channel in range(channels):
         w, safe = pointer(taps, channel * parts * width), pointer(fallback, channel * parts * width)
@@ -188,14 +194,20 @@ def equalize(
                 if blind:
                     excess = modulus - min(power, _BLIND_LIMIT * modulus)
                     er, ei = excess * yr, excess * yi
-                peak = max(peak * PEAK_KEEP if power < peak else peak, wanted)
-                if energy < MOST_POWER:
+                detector = pointer(state, DETECTOR)
+                is_wild = step > 0 and is_outlier(detector, energy, wanted, jump, length // spacing)
+                if not is_wild:
+                    peak = max(peak * PEAK_KEEP if power < peak else peak, wanted)
+                if energy < MOST_POWER and not is_wild:
                     rise = min(energy, LEVEL_JUMP * level) if level > 0 else energy
                     level += LEVEL_RATE * (rise - level)
 
                 gr = gi = hr = hi = real(0)
                 limit = margin * peak + 4 * state[TRUSTED] * (energy + fed_energy)
-                if not (power < most and (power <= limit or step == 0)):
+                if is_wild:
+                    if not power <= min(margin * peak, most):
+                        yr = yi = 0.0
+                elif not (power < most and (power <= limit or step == 0)):
                     divergences += 1
                     yr = yi = power = 0.0
                     if blind or row >= handover:
@@ -246,11 +258,15 @@ def equalize(
                         )  # fmt: skip
                         state[UPDATES] += 1
                 if imaginary is not None and phase_step > 0:
-                    _track_phase(state, phase_step, di * yr - dr * yi, power, wanted)
+                    if is_wild:
+                        _track_phase(state, phase_step, 0.0, 0.0, state[POWER])
+                    else:
+                        _track_phase(state, phase_step, di * yr - dr * yi, power, wanted)
 
-                out[0], target[0], fed[feedback + made] = yr, dr, dr
+                kr, ki = (yr, yi) if is_wild and wanted > jump * peak else (dr, di)
+                out[0], target[0], fed[feedback + made] = yr, dr, kr
                 if imaginary is not None:
-                    out[1], target[1], fed[apart + feedback + made] = yi, di, di
+                    out[1], target[1], fed[apart + feedback + made] = yi, di, ki
                 last, now, made, row, kept = now, now + spacing, made + 1, row + 1, real(keep)
 
             for part in range(parts):
@@ -259,6 +275,9 @@ def equalize(
                 _copy(pointer(window, forward), pointer(fed, part * apart + made), feedback, 1)
         state[LEVEL], state[PEAK] = level, peak
     restore_subnormals(mode)
+    record(recent, INPUT, parts_of(pointer(x, 0)), len(x), position * spacing - wait)
+    record(recent, TARGETS, aims, len(y), position)
+    record(recent, ESTIMATES, estimates, len(y), position)
     add_errors(
         parts_of(pointer(instants, 0)), reference, aims, estimates, len(y), columns,
         pointer(sums, 0), position, bin_width, give_error,

@@ -10,7 +10,8 @@ FREQUENCY = 5  # what is added to that each symbol
 POWER = 6  # the target's mean power
 UPDATES = 7
 SETTLING = 8  # symbols for which a blind start still only scales its centre tap to the input
-STATE_SIZE = 9
+DETECTOR = 9  # the state of `kernels.outliers`
+STATE_SIZE = 13
 
 # The step is divided by no less than this share of the slow mean, so a pause teaches little.
 FLOOR = 1e-3
@@ -23,4 +24,6 @@ SILENT = 1e-24
 # An estimate 30 dB above the reference's peak has diverged.
 DIVERGED = 1e3
 CAPPED_STEP = 0.5
+# Jumps in energy that make an outlier. A gradient step forgets a smaller one by itself.
+GRADIENT_JUMP, LEAST_SQUARES_JUMP = 1e8, 100.0
 LEAST_POWER, MOST_POWER = 1e-270, 1e270

@@ -13,9 +13,9 @@ from unsmear.kernels.subnormals import flush_subnormals, restore_subnormals
 REAL, IMAG, COS, SIN, OLD_REAL, OLD_IMAG, POWER, NOISE, SHARE, RAMP = range(10)
 TONE_ROWS = 10
 # A bank's `totals`: the signal's offset, the fundamental in radians a sample, its drift between
-# reviews, the power of the hum found, and 1 if this is the channel's chosen bank.
-OFFSET, PITCH, GLIDE, FOUND, CHOSEN = range(5)
-TOTALS = 5
+# reviews, the power of the hum found, 1 if this is the channel's chosen bank, and the error's peak.
+OFFSET, PITCH, GLIDE, FOUND, CHOSEN, PEAK = range(6)
+TOTALS = 6
 
 #: How far the fundamental may stray, as a share of its nominal value.
 DRIFT = 0.04
@@ -23,6 +23,8 @@ DRIFT = 0.04
 _DOUBTFUL, _CERTAIN = 3.0, 6.0
 # Powers are averaged over this many time constants of a resonator.
 _AVERAGING = 4.0
+# The error is clipped at this many times its peak, so one wild sample cannot ring the resonators.
+_CLIP = 4.0
 
 
 @kernel
@@ -71,6 +73,7 @@ def _follow(
 ) -> None:
     real, imag, cos, sin = tones[REAL], tones[IMAG], tones[COS], tones[SIN]
     share, ramp, offset = tones[SHARE], tones[RAMP], totals[OFFSET]
+    peak = totals[PEAK]
     for n in range(len(x)):
         predicted = 0.0
         for k in range(count):
@@ -79,6 +82,9 @@ def _follow(
             real[k] = turned
             predicted += turned
         error = x[n] - offset - predicted
+        if peak > 0:
+            error = min(max(error, -_CLIP * peak), _CLIP * peak)
+        peak = max(peak * (1 - step / _AVERAGING), abs(error))
         offset += offset_step * error
         hum = 0.0
         for k in range(count):
@@ -87,7 +93,7 @@ def _follow(
             real[k] += 2 * step * error
             share[k] += ramp[k]
         y[n] -= hum
-    totals[OFFSET] = offset
+    totals[OFFSET], totals[PEAK] = offset, peak
 
 
 @kernel

@@ -10,8 +10,10 @@ import numpy as np
 from unsmear.kernels import guards
 from unsmear.kernels import planes as p
 from unsmear.kernels.adaptive import add_errors, delay_rows
+from unsmear.kernels.frozen_error import ESTIMATES, INPUT, TARGETS, record
 from unsmear.kernels.horizontal import lane_sum, largest_like
 from unsmear.kernels.lms_groups import Rule, adapt_groups
+from unsmear.kernels.outliers import is_outlier
 from unsmear.kernels.planes import Planes
 from unsmear.kernels.slicer import Slicer, decide
 from unsmear.kernels.subnormals import flush_subnormals, restore_subnormals
@@ -32,6 +34,7 @@ def lms(
     states: np.ndarray,
     ring: np.ndarray,
     sums: np.ndarray,
+    recent: np.ndarray,
     lines: np.ndarray,
     delayed: np.ndarray,
     table: np.ndarray,
@@ -39,7 +42,7 @@ def lms(
     position: int,
     bin_width: int,
 ) -> int:
-    """Filter a block into `y`, and add to `sums`. Returns the number of divergences.
+    """Filter a block into `y`, and add to `sums` and `recent`. Returns the number of divergences.
 
     `lines` is scratch for a chunk of input, targets and estimates; `delayed` for the reference.
     `settings` is a packed `equalizer.Settings`.
@@ -62,13 +65,13 @@ def lms(
             w = p.planes(late, pointer(taps, own), width)
             safe = p.planes(late, pointer(fallback, own), width)
             window = p.planes(late, pointer(windows, own), width)
-            _copy(line, window, length)
-            _unpack(p.moved(line, length), pointer(given, channel), count, channels)
-            _unpack(targets, pointer(late, channel), count, channels)
+            copy_planes(line, window, length)
+            unpack_planes(p.moved(line, length), pointer(given, channel), count, channels)
+            unpack_planes(targets, pointer(late, channel), count, channels)
             n = 0
             while n < count:
                 if now + n == handover:
-                    _copy(safe, w, length)
+                    copy_planes(safe, w, length)
                 deciding = now + n >= handover
                 start, stop = n, count if deciding else min(count, handover - now)
                 rule = s[3], s[4], s[5] > 0, deciding
@@ -84,10 +87,13 @@ def lms(
                         w, safe, line, targets, estimates, (start, n, length), state, rule, slicer,
                         real,
                     )  # fmt: skip
-            _copy(window, p.moved(line, count), length)
-            _pack(pointer(out, channel), estimates, count, channels)
+            copy_planes(window, p.moved(line, count), length)
+            pack_planes(pointer(out, channel), estimates, count, channels)
             if now + count > handover:
-                _pack(pointer(late, channel), targets, count, channels)
+                pack_planes(pointer(late, channel), targets, count, channels)
+        record(recent, INPUT, p.parts_of(given), count, now)
+        record(recent, TARGETS, p.parts_of(late), count, now)
+        record(recent, ESTIMATES, p.parts_of(out), count, now)
         add_errors(
             p.parts_of(given), p.parts_of(wanted), p.parts_of(late), p.parts_of(out), count,
             channels * parts, pointer(sums, 0), now, bin_width, give_error,
@@ -126,6 +132,13 @@ def _adapt_singly(
         yr, yi = np.float64(estimate.real), np.float64(estimate.imag)
         tr, ti = np.float64(target.real), np.float64(target.imag)
         made, wanted = yr * yr + yi * yi, tr * tr + ti * ti
+        detector = pointer(state, guards.DETECTOR)
+        if step > 0 and is_outlier(detector, energy, wanted, guards.GRADIENT_JUMP, length):
+            if not made <= guards.DIVERGED * peak:
+                estimate = p.sample_like(y, 0.0, 0.0)
+            p.set_sample(y, n, estimate)
+            p.set_sample(targets, n, target)
+            continue
         rise = min(energy, guards.LEVEL_JUMP * level) if level > 0 else energy
         level += guards.LEVEL_RATE * (rise - level)
         peak = max(peak * guards.PEAK_KEEP if made < peak else peak, min(wanted, guards.MOST_POWER))
@@ -148,7 +161,7 @@ def _adapt_singly(
                 dr, di = decide(estimate.real, estimate.imag, slicer)
                 target = p.sample_like(targets, dr, di)
             if step > 0:
-                _copy(taps, fallback, length)
+                copy_planes(taps, fallback, length)
                 state[guards.TRUSTED] = min(state[guards.TRUSTED], _energy(fallback, length))
                 state[guards.CAPPED] = not normalized
         elif step > 0:
@@ -171,14 +184,14 @@ def _energy(window: Planes, length: int) -> float:
 
 
 @routine
-def _copy(to: Planes, source: Planes, count: int) -> None:
+def copy_planes(to: Planes, source: Planes, count: int) -> None:
     """Zeros follow, to the end of the last vector."""
     for i in range(0, count, LANES):
         p.put(to, i, p.leading(p.fetch(source, i), count - i))
 
 
 @routine
-def _unpack(to: Planes, source: Pointer, count: int, stride: int) -> None:
+def unpack_planes(to: Planes, source: Pointer, count: int, stride: int) -> None:
     whole = count - count % LANES if stride == 1 else 0
     for i in range(0, whole, LANES):
         p.put(to, i, p.unpacked(source, i))
@@ -187,7 +200,7 @@ def _unpack(to: Planes, source: Pointer, count: int, stride: int) -> None:
 
 
 @routine
-def _pack(to: Pointer, source: Planes, count: int, stride: int) -> None:
+def pack_planes(to: Pointer, source: Planes, count: int, stride: int) -> None:
     whole = count - count % LANES if stride == 1 else 0
     for i in range(0, whole, LANES):
         p.pack(to, i, p.fetch(source, i))

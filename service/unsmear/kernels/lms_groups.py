@@ -16,6 +16,7 @@ import numpy as np
 from unsmear.kernels import guards
 from unsmear.kernels import horizontal as lanes
 from unsmear.kernels import planes as p
+from unsmear.kernels.outliers import REFERENCE_PEAK, note_levels
 from unsmear.kernels.planes import Planes, Samples
 from unsmear.kernels.slicer import Slicer, decide
 from unsmear.kernels.vectors import (
@@ -24,6 +25,7 @@ from unsmear.kernels.vectors import (
     Vector,
     aligned_zeros,
     load,
+    pointer,
     routine,
     spread,
     store,
@@ -75,7 +77,7 @@ def adapt_groups(
     start, stop, length = span
     step, keep, _, deciding = rule
     peak, trusted = state[guards.PEAK], spread(real(4 * state[guards.TRUSTED]))
-    lags = p.silence_like(p.fetch(line, 0))
+    detector, lags = pointer(state, guards.DETECTOR), p.silence_like(p.fetch(line, 0))
     for i in range(start, start + length):
         lags = _with_sample(lags, line, i, p.repeated(p.sample(line, i)))
     by_lag = load(table, _BY_LAG)
@@ -86,7 +88,7 @@ def adapt_groups(
     n = start
     while fit and n + LANES <= stop:
         store(table, _GAINS, gains)
-        ahead = p.scaled(_filtered(taps, p.moved(line, n + 1), length, False), by_lag)
+        ahead = p.scaled(filter_lanes(taps, p.moved(line, n + 1), length, False), by_lag)
         heard, level = energies, sums[2]
         # Planned a group early, to fill the time in which the loop below only waits.
         fit, gains, energies, sums = _plan(
@@ -113,13 +115,15 @@ def adapt_groups(
         bound = spread(real(min(0.999 * guards.DIVERGED * peak, table[_LOUD]))) + trusted * heard
         sizes = p.size(p.fetch(moves, 0)) * (spread(real(1)) + heard)
         sound = lanes.all_within(made, bound) & lanes.all_within(sizes, spread(table[_MOST]))
-        if not sound & (top < table[_LOUD]):
+        usual = step == 0 or top <= guards.GRADIENT_JUMP * detector[REFERENCE_PEAK]
+        if not sound & (top < table[_LOUD]) & usual:
             break
+        note_levels(detector, lanes.lane_max(heard), top, LANES)
         if keep != 1:
             p.put(moves, 0, p.scaled(p.fetch(moves, 0), load(table, _TO_END)))
         kept = spread(table[_TO_END] * real(keep))
         for i in range(0, length if step else 0, LANES):
-            change = _filtered(moves, p.moved(line, n + 1 + i), LANES, True)
+            change = filter_lanes(moves, p.moved(line, n + 1 + i), LANES, True)
             p.put(taps, i, p.plus(p.scaled(p.fetch(taps, i), kept), p.leading(change, length - i)))
         # The peak is only a threshold, so the order of its steps within a group does not count.
         released = lanes.count_below(made, spread(real(peak))) * (1 - guards.PEAK_KEEP)
@@ -171,7 +175,7 @@ def _with_sample(lags: Samples, line: Planes, at: int, sample: Samples) -> Sampl
 
 
 @routine
-def _filtered(weights: Planes, line: Planes, count: int, conjugated: bool) -> Samples:
+def filter_lanes(weights: Planes, line: Planes, count: int, conjugated: bool) -> Samples:
     """Lane k is the sum of weights[i] line[i + k]. Weights go on as zeros to a multiple of four."""
     a = b = c = d = p.silence_like(p.fetch(line, 0))
     for i in range(0, count, 4):

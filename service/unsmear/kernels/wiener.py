@@ -4,8 +4,12 @@ import numpy as np
 
 from unsmear.kernels.adaptive import append_history
 from unsmear.kernels.jit import kernel
+from unsmear.kernels.outliers import is_outlier
 from unsmear.kernels.subnormals import flush_subnormals, restore_subnormals
-from unsmear.kernels.vectors import routine
+from unsmear.kernels.vectors import pointer, routine
+
+# One sample's energy is suspect at this many times the peak, for this many samples on end.
+_JUMP, _LONGEST = 1e3, 16
 
 
 @kernel
@@ -19,6 +23,7 @@ def filter_and_correlate(
     auto: np.ndarray,
     cross: np.ndarray,
     energy: np.ndarray,
+    restarts: tuple[np.ndarray, np.ndarray, np.ndarray],
     position: int,
     fade_end: int,
     fade: int,
@@ -28,7 +33,11 @@ def filter_and_correlate(
     """Filter into `y`, fading from `old_taps`; add conj(window) times x[n] and d[n] to the sums.
 
     Arrays are laid out as in `kernels.adaptive`. Returns how many outputs overflowed.
+
+    A channel's sums start again once an outlier has left its window. `restarts` holds, for each,
+    the detector's state, the sample at which they did or will, and the window before it.
     """
+    detectors, resumed, first = restarts
     channels, parts, size = taps.shape
     length, most = np.uintp(size), np.finfo(y.dtype).max
     done = overflows = 0
@@ -47,26 +56,37 @@ def filter_and_correlate(
                 old = max(fade_end - position - row, 0) / fade
                 yr = yi = 0.0
                 ur, dr, ui, di = xr[at + n], np.float64(d[row, re]), 0.0, 0.0
+                if parts == 2:
+                    ui, di = xi[at + n], np.float64(d[row, im])
+                given, wanted = ur * ur + ui * ui, dr * dr + di * di
+                detector = pointer(detectors, channel * detectors.shape[1])
+                if learn and is_outlier(detector, given, wanted, _JUMP, _LONGEST):
+                    resumed[channel] = position + row + size + 1
+                    auto[channel] = cross[channel] = energy[channel] = 0
+                if position + row + 1 == resumed[channel]:
+                    for part in range(parts):
+                        for i in range(length):
+                            first[channel, part, i] = history[channel, part, now + i]
+                learns = learn and position + row >= resumed[channel]
                 if parts == 1:
                     for i in range(length):
                         yr += (wr[i] + old * (vr[i] - wr[i])) * xr[now + i]
-                    for i in range(length if learn else np.uintp(0)):
+                    for i in range(length if learns else np.uintp(0)):
                         ar[i] = forgetting * ar[i] + ur * xr[now + i]
                         cr[i] = forgetting * cr[i] + dr * xr[now + i]
                 else:
-                    ui, di = xi[at + n], np.float64(d[row, im])
                     for i in range(length):
                         a, b = wr[i] + old * (vr[i] - wr[i]), wi[i] + old * (vi[i] - wi[i])
                         yr += a * xr[now + i] - b * xi[now + i]
                         yi += a * xi[now + i] + b * xr[now + i]
-                    for i in range(length if learn else np.uintp(0)):
+                    for i in range(length if learns else np.uintp(0)):
                         a, b = xr[now + i], xi[now + i]
                         ar[i] = forgetting * ar[i] + ur * a + ui * b
                         ai[i] = forgetting * ai[i] + ui * a - ur * b
                         cr[i] = forgetting * cr[i] + dr * a + di * b
                         ci[i] = forgetting * ci[i] + di * a - dr * b
-                if learn:
-                    energy[channel] = forgetting * energy[channel] + dr * dr + di * di
+                if learns:
+                    energy[channel] = forgetting * energy[channel] + wanted
                 if not (abs(yr) <= most and abs(yi) <= most):
                     yr = yi = 0.0
                     overflows += 1

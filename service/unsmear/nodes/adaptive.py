@@ -9,6 +9,7 @@ import numpy as np
 from unsmear.errors import bad_setting
 from unsmear.nodes import adaptive_error
 from unsmear.nodes.engine import Engine, Ports, Stream
+from unsmear.nodes.frozen_error import HeldFilter, RecentSignal
 from unsmear.nodes.node import Node
 from unsmear.nodes.settings import Settings, fixed, live
 from unsmear.nodes.values import MAX_TAPS, Context, Samples, Taps
@@ -104,6 +105,8 @@ class AdaptiveEngine(Engine[A]):
     )
     #: Keep taps and history in double precision, whatever the stream's.
     always_double: ClassVar[bool] = False
+    #: What to do when the taps chase the reference and are of little use held still.
+    remedy: ClassVar[str] = "lower `step`"
 
     def __init__(self, settings: A, ports: Ports) -> None:
         super().__init__(settings, ports)
@@ -118,13 +121,21 @@ class AdaptiveEngine(Engine[A]):
         self.ring = np.zeros((settings.reference_delay + _SPARE, channels * parts), self.real_dtype)
         self.sums = adaptive_error.empty_sums()
         self.bin_width = 1
+        self.recent = self.empty_recent()
+
+    def empty_recent(self) -> RecentSignal:
+        return RecentSignal(self.ports, self.real_dtype, self.length)
+
+    def held_filter(self) -> HeldFilter:
+        return HeldFilter(self.weights)
 
     def filter(self, x: np.ndarray, d: np.ndarray, y: np.ndarray) -> None:
         """Fill `y`, learn from the undelayed reference `d`, and add to `sums`."""
         raise NotImplementedError
 
     def make_room(self, count: int) -> None:
-        """Widen the bins of `sums` until they cover `count` more samples."""
+        """Prepare `sums` and `recent` for `count` more samples."""
+        self.recent.head = self.position + count
         while self.position + count > adaptive_error.BINS * self.bin_width:
             self.sums = adaptive_error.with_wider_bins(self.sums)
             self.bin_width *= 2
@@ -142,17 +153,29 @@ class AdaptiveEngine(Engine[A]):
         self.position += len(x)
         return y
 
+    def warm(self) -> None:
+        super().warm()
+        self.recent.warm()
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        self.recent.restart(self.position)
+
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
         self.adopt_reference(old)
         if "taps" not in changed:
             self.weights = self.fitted(old.weights)
         self.window()[:] = self.fitted(old.window())
 
-    def adopt_reference(self, old: Self) -> None:
+    def adopt_reference(self, old: "AdaptiveEngine") -> None:
         """Carry on with the position, the delayed reference and the error sums."""
         self.position, self.sums, self.bin_width = old.position, old.sums.copy(), old.bin_width
         kept = np.arange(old.position - min(len(self.ring), len(old.ring)), old.position)
         self.ring[kept % len(self.ring)] = old.ring[kept % len(old.ring)]
+        if self.settings.reference_delay == old.settings.reference_delay:
+            self.recent.adopt(old.recent, self.position)
+        else:
+            self.recent.restart(self.position)
 
     def window(self, position: int | None = None) -> np.ndarray:
         """A view of the last `length` input samples; `position` says how many have come."""
@@ -182,10 +205,16 @@ class AdaptiveEngine(Engine[A]):
         return {"length": self.length, "taps": rows[0] if len(rows) == 1 else rows.T.copy()}
 
     def figures(self) -> dict[str, Any]:
-        return adaptive_error.recent_error(self.sums)
+        return {**adaptive_error.recent_error(self.sums), **self._frozen_figures(final=False)}
 
     def summary(self) -> dict[str, Any]:
-        return adaptive_error.whole_run(self.sums, self.bin_width, self.position)
+        whole_run = adaptive_error.whole_run(self.sums, self.bin_width, self.position)
+        return {**whole_run, **self._frozen_figures(final=True)}
+
+    def _frozen_figures(self, final: bool) -> dict[str, Any]:
+        if not isinstance(self.settings, AdaptiveSettings):  # a blind node has no reference
+            return {}
+        return self.recent.figures(self.position, self.held_filter, self.remedy, final)
 
     def _parts(self, block: np.ndarray) -> np.ndarray:
         return block.astype(self.dtype, copy=False).view(self.real_dtype)

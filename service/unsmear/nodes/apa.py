@@ -1,6 +1,6 @@
 """The `apa` node."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class ApaSettings(TrainedSettings):
 class ApaEngine(EqualizerEngine[ApaSettings]):
     memory = (*EqualizerEngine.memory, "past", "products")
     always_double = True
+    remedy = "lower `step`, or use `lms` with `step: auto`"
     margin = 1e6  # an exact fit to a few samples can be far out on the next
 
     def __init__(self, settings: ApaSettings, ports: Ports) -> None:
@@ -35,7 +36,7 @@ class ApaEngine(EqualizerEngine[ApaSettings]):
     def update_rule(self) -> tuple[Any, Any]:
         return None, (self.past, self.products, self.work)
 
-    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+    def adopt(self, old: Any, changed: frozenset[str]) -> None:
         super().adopt(old, changed)
         now, before = self.settings, old.settings
         if (self.length, now.order, now.delay) == (old.length, before.order, before.delay):

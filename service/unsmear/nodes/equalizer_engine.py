@@ -1,7 +1,7 @@
 """The engine that runs `kernels.equalizer`, for any update rule."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from unsmear.design.modulations import points
 from unsmear.nodes.adaptive import AdaptiveEngine, joined, resized
 from unsmear.nodes.engine import Ports
 from unsmear.nodes.equalizer import PADDING, E, decides, modulation_of, padded, spacing_of
+from unsmear.nodes.frozen_error import HeldFilter, RecentSignal
 
 _NEVER = 2**62
 
@@ -100,6 +101,17 @@ class EqualizerEngine(AdaptiveEngine[E]):
         self.inputs_match = inputs == [(self.working, channels)] * 2
         self.narrows = self.working != self.dtype
 
+    def empty_recent(self) -> RecentSignal:
+        spacing = spacing_of(self.settings, self.ports.input)
+        reach = max(self.length // spacing + 1, self.settings.feedback_count)
+        return RecentSignal(self.ports, self.weights.dtype, reach, spacing)
+
+    def held_filter(self) -> HeldFilter:
+        is_turned = self.settings.phase_step or self.state[:, self.kernels.PHASE].any()
+        turns = self.state[:, self.kernels.FREQUENCY] * bool(self.settings.phase_step)
+        sections = self.weights[self.forward], self.weights[self.backward]
+        return HeldFilter(*sections, turns if is_turned else None)
+
     def gradient(self) -> Gradient:
         return Gradient()
 
@@ -109,17 +121,9 @@ class EqualizerEngine(AdaptiveEngine[E]):
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         x, d = (x, others[0]) if self.inputs_match else self.converted(x, others)
-        instants = x if self.spacing == 1 else np.ascontiguousarray(x[self.wait :: self.spacing])
-        assert len(d) == len(instants)  # the kernel checks no bounds
         self.make_room(len(d))
         y = np.empty_like(d)
-        rls, apa = self.update_rule()
-        if divergences := self.kernels.equalize(
-            x, instants, d, np.empty_like(d), y, self.weights, self.fallback, self.history,
-            self.state, self.ring, self.sums, self.mask, self.lines, self.regressor, self.packed,
-            self.wait, self.position, self.bin_width, self.imaginary, None if self.lean else 1,
-            rls, apa,
-        ):  # fmt: skip
+        if divergences := self.equalize(x, d, y):
             self.counters["divergences"] += divergences
         self.position += len(y)
         self.wait = (self.wait - len(x)) % self.spacing
@@ -129,6 +133,18 @@ class EqualizerEngine(AdaptiveEngine[E]):
             most, parts = np.finfo(self.real_dtype).max, y.view(self.weights.dtype)
             np.clip(parts, -most, most, out=parts)
         return y.astype(self.dtype)
+
+    def equalize(self, x: np.ndarray, d: np.ndarray, y: np.ndarray) -> int:
+        """Fill `y` and learn. Returns the number of divergences."""
+        instants = x if self.spacing == 1 else np.ascontiguousarray(x[self.wait :: self.spacing])
+        assert len(d) == len(instants)  # the kernel checks no bounds
+        rls, apa = self.update_rule()
+        return self.kernels.equalize(
+            x, instants, d, np.empty_like(d), y, self.weights, self.fallback, self.history,
+            self.state, self.ring, self.sums, self.recent.rings, self.mask, self.lines,
+            self.regressor, self.packed, self.wait, self.position, self.bin_width, self.imaginary,
+            None if self.lean else 1, rls, apa,
+        )  # fmt: skip
 
     def converted(
         self, x: np.ndarray, others: tuple[np.ndarray, ...]
@@ -148,7 +164,7 @@ class EqualizerEngine(AdaptiveEngine[E]):
             super().warm()
         self.lean = lean
 
-    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+    def adopt(self, old: "EqualizerEngine", changed: frozenset[str]) -> None:
         self.adopt_reference(old)
         self.wait, self.state[:] = old.wait, old.state
         self.lean &= not self.state[:, self.kernels.PHASE].any()
@@ -169,9 +185,12 @@ class EqualizerEngine(AdaptiveEngine[E]):
     def load(self, state: dict[str, Any]) -> None:
         for name in self.memory:
             if isinstance(state[name], np.ndarray):
-                getattr(self, name)[:] = state[name]  # in place, to stay aligned
+                # In place, to stay aligned. An older `state` has fewer columns.
+                own = getattr(self, name)
+                own[:] = resized(state[name], own.shape[-1])
             else:
                 setattr(self, name, state[name])
+        self.recent.restart(self.position)
 
     def learnt(self) -> dict[str, Any]:
         # A step that overflowed at the very end of a block is undone at the next symbol.

@@ -8,6 +8,7 @@ import numpy as np
 from unsmear.errors import bad_setting
 from unsmear.nodes.adaptive import AdaptiveEngine, AdaptiveNode, AdaptiveSettings
 from unsmear.nodes.engine import Ports, Stream
+from unsmear.nodes.frozen_error import HeldFilter
 from unsmear.nodes.settings import live
 from unsmear.nodes.values import check_held
 
@@ -59,9 +60,13 @@ class FdafEngine(AdaptiveEngine[FdafSettings]):
             divergences = divergences or 1
         if divergences:
             self.counters["divergences"] += divergences
+        self.recent.kernels.record_block(self.recent.rings, x, delayed, y, self.position)
         self.kernels.measure_error(
             x, d, delayed, y, self.sums, self.position, self.bin_width, self.give_error
         )
+
+    def held_filter(self) -> HeldFilter:
+        return HeldFilter(np.array([tracker.taps[None, ::-1] for tracker in self.trackers]))
 
     def warm(self) -> None:
         super().warm()

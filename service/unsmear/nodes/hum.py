@@ -70,6 +70,10 @@ class HumEngine(Engine[HumSettings]):
         self.position += len(x)
         return y.astype(real_dtype, copy=False).view(self.dtype)
 
+    def load(self, state: dict[str, Any]) -> None:
+        missing = self._kernels.TOTALS - state["totals"].shape[-1]  # from an older release
+        super().load({**state, "totals": np.pad(state["totals"], [(0, 0), (0, 0), (0, missing)])})
+
     def figures(self) -> dict[str, Any]:
         hum = self._kernels
         banks = self.totals.reshape(-1, hum.TOTALS).copy()

@@ -1,6 +1,6 @@
 """The `rls` node."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class RlsEngine(EqualizerEngine[RlsSettings]):
     memory = (*EqualizerEngine.memory, "inverse", "notes")
     lessons = (*EqualizerEngine.lessons, "inverse", "notes")
     always_double = True
+    remedy = "raise `forgetting`"
     margin = 1e6  # an exact fit to the first few samples can be far out on the next
 
     def __init__(self, settings: RlsSettings, ports: Ports) -> None:
@@ -37,12 +38,16 @@ class RlsEngine(EqualizerEngine[RlsSettings]):
         self.notes = np.zeros((channels, NOTES))
         self.gain = aligned_zeros((parts, width), self.weights.dtype)
 
-    def update_rule(self) -> tuple[Any, Any]:
-        return (self.inverse, self.notes, self.gain, self.settings.forgetting), None
+    def forgetting(self) -> float:
+        return self.settings.forgetting
 
-    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+    def update_rule(self) -> tuple[Any, Any]:
+        return (self.inverse, self.notes, self.gain, self.forgetting()), None
+
+    def adopt(self, old: EqualizerEngine, changed: frozenset[str]) -> None:
         super().adopt(old, changed)
-        if (self.length, self.settings.delay) == (old.length, old.settings.delay):
+        same = (self.length, self.settings.delay) == (old.length, old.settings.delay)
+        if isinstance(old, RlsEngine) and same:
             self.inverse[:], self.notes[:] = old.inverse, old.notes
 
 

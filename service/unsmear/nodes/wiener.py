@@ -80,12 +80,13 @@ def _solver() -> Callable[[dict[str, Any]], np.ndarray]:
 
     def solve(problem: dict[str, Any]) -> np.ndarray:
         names = ("auto", "cross", "first", "last", "taps")
-        channels = zip(*(joined(problem[name]) for name in names), problem["energy"], strict=True)
-        span = problem["samples"], problem["forgetting"]
+        energies, forgetting = problem["energy"], problem["forgetting"]
+        counts = np.broadcast_to(problem["samples"], energies.shape).tolist()
+        channels = zip(*(joined(problem[name]) for name in names), energies, counts, strict=True)
         return np.array(
             [
-                best_taps(Correlations(auto, cross, energy, first, last, *span), taps)
-                for auto, cross, first, last, taps, energy in channels
+                best_taps(Correlations(auto, cross, energy, first, last, count, forgetting), taps)
+                for auto, cross, first, last, taps, energy, count in channels
             ]
         )
 
@@ -94,11 +95,13 @@ def _solver() -> Callable[[dict[str, Any]], np.ndarray]:
 
 class WienerEngine(AdaptiveEngine[WienerSettings]):
     always_double = True
-    _statistics = ("auto", "cross", "energy", "first", "began")
+    remedy = "raise `forgetting`"
+    _statistics = ("auto", "cross", "energy", "first", "began", "resumed", "detectors")
     memory = (*AdaptiveEngine.memory, *_statistics, "old_weights", "fade", "fade_end", "due")
 
     def __init__(self, settings: WienerSettings, ports: Ports) -> None:
         from unsmear.kernels.adaptive import delay_reference, measure_error
+        from unsmear.kernels.outliers import DETECTOR_SIZE
         from unsmear.kernels.wiener import filter_and_correlate
 
         super().__init__(settings, ports)
@@ -111,6 +114,9 @@ class WienerEngine(AdaptiveEngine[WienerSettings]):
         self.energy = np.zeros(ports.output.channels)
         #: The sample at which the correlations began, or will.
         self.began = 0
+        #: For each channel, where they began again after an outlier.
+        self.resumed = np.zeros(ports.output.channels, np.int64)
+        self.detectors = np.zeros((ports.output.channels, DETECTOR_SIZE))
         self.fade, self.fade_end = 1, 0
         # Its thread starts with the first solve, and ends with the last engine that holds it.
         self.worker = ThreadPoolExecutor(1, "wiener")
@@ -145,6 +151,7 @@ class WienerEngine(AdaptiveEngine[WienerSettings]):
                 self._collect(self.pending, now)
             if now % self.period == 0 and self._is_learning(now - 1) and not self.pending:
                 self._submit(now)
+        self.recent.kernels.record_block(self.recent.rings, x, delayed, y, start)
         self.measure_error(x, d, delayed, y, self.sums, start, self.bin_width, self.give_error)
 
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
@@ -169,7 +176,7 @@ class WienerEngine(AdaptiveEngine[WienerSettings]):
         return {**super().save(), "problem": self.pending and _copied(self.pending.problem)}
 
     def load(self, state: dict[str, Any]) -> None:
-        super().load(state)
+        super().load({"resumed": self.resumed, "detectors": self.detectors, **state})
         problem = state["problem"]
         self.pending = _Solve(self.worker, self.solve, _copied(problem)) if problem else None
 
@@ -185,7 +192,7 @@ class WienerEngine(AdaptiveEngine[WienerSettings]):
 
     def _filter_span(self, x: np.ndarray, d: np.ndarray, y: np.ndarray, now: int) -> None:
         filters = self.weights, self.old_weights, self.history
-        sums = self.auto, self.cross, self.energy
+        sums = self.auto, self.cross, self.energy, (self.detectors, self.resumed, self.first)
         rule = self.fade_end, self.fade, self.forgetting, self._is_learning(now)
         if overflows := self.correlate(x, d, y, *filters, *sums, now, *rule):
             self.counters["overflows"] += overflows
@@ -203,7 +210,7 @@ class WienerEngine(AdaptiveEngine[WienerSettings]):
             "first": self.first,
             "last": self.window(now),
             "taps": self.weights,
-            "samples": now - self.began,
+            "samples": np.maximum(now - np.maximum(self.began, self.resumed), 0),
             "forgetting": self.forgetting,
         }
         self.pending, self.due = _Solve(self.worker, self.solve, _copied(problem)), now + self.lag
