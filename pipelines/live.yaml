@@ -10,5 +10,5 @@ nodes:
   - {name: test, type: signal, kind: white, seed: 1}
   - {name: room, type: channel, taps: [1, 0.6667, 0.3333]}
   - {name: hiss, type: noise, snr_db: 50, seed: 2}
-  - {name: eq, type: lms, length: 32, step: 0.01, reference: test, delay: 8}
+  - {name: eq, type: lms, length: 32, step: auto, reference: test, delay: 8}
   - {name: out, type: null_sink}

@@ -6,5 +6,5 @@ nodes:
   - {name: voice, type: file_source, path: speech.wav}
   - {name: room, type: channel, taps: [1, 0.6667, 0.3333]}
   - {name: hiss, type: noise, snr_db: 60, seed: 1}
-  - {name: eq, type: lms, length: 16, step: 0.5, reference: voice, delay: 0}
+  - {name: eq, type: lms, length: 16, step: auto, reference: voice, delay: 0}
   - {name: out, type: file_sink, path: restored.wav}

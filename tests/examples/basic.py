@@ -24,6 +24,13 @@ EXAMPLES = [
     Example("noise", {"snr_db": 30, "seed": 1}, {"rms": 0.1}),
     Example("lms", {"length": 12, "step": 0.3, "delay": 4}, {"output": "error"}, delay="reference"),
     Example(
+        "lms",
+        {"length": 12, "step": "auto", "delay": 4},
+        {"output": "error"},
+        delay="reference",
+        label="auto",
+    ),
+    Example(
         "wiener",
         {"length": 12, "interval": 500, "delay": 4},
         {"output": "error"},

@@ -25,7 +25,10 @@ def lost_keys(old, new, where=""):
         return min((lost_keys(old[0], item, f"{where}[]") for item in new), key=len)
     lost = [f"{where}.{key}" for key in old if key not in new]
     return lost + [
-        name for key in old if key in new for name in lost_keys(old[key], new[key], f"{where}.{key}")
+        name
+        for key in old
+        if key in new
+        for name in lost_keys(old[key], new[key], f"{where}.{key}")
     ]
 
 

@@ -17,8 +17,11 @@ from unsmear.pipeline.plan import Plan
 
 POLL_SECONDS = 0.1
 LINE_SECONDS = 0.5
+#: Seconds of signal for which a node's warning must last. One comes and goes as a channel changes.
+WARNING_SECONDS = 3.0
 READINGS = (
     ("error_db", "error {:6.1f} dB"),
+    ("frozen_db", "(held still {:.1f})"),
     ("mse_db", "MSE {:6.1f} dB"),
     ("ber", "BER {:.2e}"),
     ("rms_db", "{:6.1f} dBFS"),
@@ -32,7 +35,7 @@ def follow(
     """Run to the end, and return the result. `on_listening` is given the control endpoint."""
     run, told = pipeline._launch(), set[tuple[str, str]]()
     display = (_Bar if sys.stderr.isatty() else _Lines)(pipeline._plan) if show_progress else None
-    endpoint = None
+    endpoint, warned = None, dict[str, float]()
     with _stopping_on_signals(run):
         try:
             while not wait([run._result], POLL_SECONDS).done:
@@ -42,6 +45,7 @@ def follow(
                     if on_listening:
                         on_listening(endpoint)
                 _tell_faults(status, told)
+                _tell_warnings(status, warned)
                 if display:
                     display.show(status)
         finally:
@@ -95,6 +99,18 @@ def _tell_faults(status: dict[str, Any], told: set[tuple[str, str]]) -> None:
                 tell("warning", f"{name}: {explain_fault(node['type'], counter)}")
                 if counter == "malformed" and node.get("refusal"):
                     tell("warning", f"{name}: {node['refusal']}")
+
+
+def _tell_warnings(status: dict[str, Any], since: dict[str, float]) -> None:
+    """Each node's, once. `since` holds when it began, or infinity once it has been told."""
+    for name, node in status["nodes"].items():
+        if "warning" in node:
+            now = status["position"] / status["rate"]
+            if now - since.setdefault(name, now) >= WARNING_SECONDS:
+                since[name] = math.inf
+                tell("warning", f"{name}: {node['warning']}")
+        elif since.get(name) != math.inf:
+            since.pop(name, None)
 
 
 def _describe(status: dict[str, Any], length: float | None) -> str:

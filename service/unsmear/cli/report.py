@@ -32,6 +32,8 @@ def print_report(result: dict[str, Any], plot: Path | None) -> None:
             parts.append(
                 f"error before {node['before_db']:.1f} dB, after {node['after_db']:.1f} dB"
             )
+        if node.get("frozen_db") is not None:
+            parts.append(f"with the taps held still {node['frozen_db']:.1f} dB")
         parts += _score_parts(node) if "symbol_errors" in node else []
         parts += _meter_parts(node) if "rms_db" in node else []
         if node.get("drift_ppm") is not None:

@@ -11,7 +11,7 @@ nodes:
   - {name: test, type: signal, kind: white, duration: 6 s, seed: 1}
   - {name: room, type: channel, taps: [1, 0.6667, 0.3333]}
   - {name: hiss, type: noise, snr_db: 50, seed: 2}
-  - {name: eq, type: lms, length: 32, step: 0.01, reference: test, delay: 8}
+  - {name: eq, type: lms, length: 32, step: auto, reference: test, delay: 8}
   # To keep the result: {name: out, type: file_sink, path: restored.wav}
   - {name: out, type: null_sink}
 schedule:

@@ -15,7 +15,7 @@ MAX_EVENTS = 8
 MAX_LISTED = 4
 BAR_WIDTH = 10
 HIGH_LOAD = 0.8
-_NOT_FIGURES = ("type", "stage", "rate", "counters")
+_NOT_FIGURES = ("type", "stage", "rate", "counters", "warning")
 _NOT_DETAILS = ("event", "time", "version", "run_id", "sequence")
 _STATE_STYLES = {"running": "bold green", "failed": "bold red"}
 _BAD_EVENTS = ("fault", "restarted", "gap", "disconnected")
@@ -104,8 +104,9 @@ def _node_table(status: dict[str, Any], style: str) -> Table:
         if not figures.get("delay"):
             figures.pop("delay", None)
         counters = {key: count for key, count in node["counters"].items() if count}
+        faults = "; ".join(filter(None, (_shown(counters), node.get("warning"))))
         table.add_row(
-            _text(name), _text(node["type"]), _text(_shown(figures)), _text(_shown(counters), "red")
+            _text(name), _text(node["type"]), _text(_shown(figures)), _text(faults, "red")
         )
     return table
 

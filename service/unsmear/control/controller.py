@@ -232,6 +232,7 @@ class Controller:
         result = self.last_status()
         for summaries in self._summaries.values():
             for name, summary in summaries.items():
+                result["nodes"][name].pop("warning", None)  # the summary has the last word
                 result["nodes"][name].update(summary)
         missed = [entry.change.at for entry in self.timeline.pending]
         notices = (
@@ -239,6 +240,9 @@ class Controller:
             if missed
             else []
         )
+        notices += [
+            f"{name}: {n['warning']}" for name, n in result["nodes"].items() if "warning" in n
+        ]
         return {
             **result,
             "seconds": seconds,

@@ -30,6 +30,9 @@ def _draw_errors(axes: Axes, learners: dict[str, Any], result: dict[str, Any]) -
         if node.get("before_db") is not None:
             label = f"before {name}, at the end"
             axes.axhline(node["before_db"], color=line.get_color(), linestyle="--", label=label)
+        if node.get("frozen_db") is not None:
+            label, end = f"{name} held still, at the end", result["position"] / result["rate"]
+            axes.plot(end, node["frozen_db"], "D", color=line.get_color(), mec="k", label=label)
     for index, change in enumerate(result["changes"][-MAX_MARKS:]):
         label = "_" if index else "change"
         axes.axvline(change["at"] / result["rate"], color="0.4", linestyle=":", label=label)

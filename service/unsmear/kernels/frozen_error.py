@@ -42,7 +42,7 @@ def record_block(
 def audible_span(recent: np.ndarray, end: int, span: int, most: int) -> int:
     """`span` samples before `end`, doubled up to `most` while the reference there is a pause."""
     overall = _powers(recent, end, most)
-    while span < most and np.sum(overall > 100 * _powers(recent, end, span).mean()) > _PROBES / 10:
+    while span < most and np.sum(overall > 20 * _powers(recent, end, span).mean()) > _PROBES / 10:
         span *= 2
     return min(span, most)
 

@@ -128,6 +128,8 @@ def _retune(
 ) -> None:
     """A phasor that has turned further than its resonator took it shows the tuning is flat."""
     slip, evidence, found = 0.0, 0.5, 0.0
+    # A mistuned harmonic leaks into the others, whose phase then says nothing.
+    leakage = 1e-4 * tones[POWER, :count].max()
     for k in range(count):
         order = k + 1
         angle = order * totals[PITCH] * period
@@ -140,7 +142,7 @@ def _retune(
         tones[NOISE, k] += (noise - tones[NOISE, k]) * pace / _AVERAGING
         certainty = _certainty(tones[POWER, k], tones[NOISE, k])
         found += certainty * tones[POWER, k]
-        floor = max(tones[NOISE, k], 1e-6 * tones[POWER, k])
+        floor = max(tones[NOISE, k], leakage)
         if floor > 1e-290:
             # The lowest harmonics always have a say, or a hum far off tune would never be found.
             weight = (certainty + (0.2 / order**2 if order <= 3 else 0.0)) / floor

@@ -80,7 +80,7 @@ class RecentSignal:
     def _energies(self, end: int, held: HeldFilter, final: bool) -> tuple[float, ...] | None:
         """None if there is nothing to measure, or if the stream overtook the measurement."""
         room = self.rings.shape[1] - self._reach
-        most = min(end - self._since, room if final else room * 3 // 4)
+        most = min(end - self._since, room if final else room * 7 // 8)
         if most < 1:
             return None
         count = self.kernels.audible_span(self.rings, end, min(-(-end // 4), SPAN), most)

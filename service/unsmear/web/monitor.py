@@ -18,7 +18,8 @@ READ_SECONDS = 5.0
 RETRY_SECONDS = 1.0
 #: Samples stop coming this long after a page last asked for them.
 LISTEN_SECONDS = 5.0
-_ERROR_FIGURES = ("error_db", "mse_db")
+#: The figures that are drawn over time, and what follows the node's name in each one's label.
+CURVES = {"error_db": "", "mse_db": "", "frozen_db": ", held still"}
 
 
 class Run:
@@ -52,9 +53,10 @@ class Run:
         self.speed = (position - before) / (now - then) if now > then else 0.0
         reached = {stage["name"]: stage["position"] for stage in status["stages"]}
         for name, node in status["nodes"].items() if has_moved else ():
-            for key in _ERROR_FIGURES:
+            for key, suffix in CURVES.items():
                 if node.get(key) is not None:
-                    self.curves[name].append((reached[node["stage"]] / status["rate"], node[key]))
+                    seconds = reached[node["stage"]] / status["rate"]
+                    self.curves[name + suffix].append((seconds, node[key]))
 
 
 class Monitor:

@@ -13,7 +13,7 @@ from unsmear.errors import InputError, RunError, shown
 from unsmear.nodes.values import to_array
 from unsmear.web import plots
 from unsmear.web.filter_plots import Filter, filter_plots
-from unsmear.web.monitor import Monitor, Run
+from unsmear.web.monitor import CURVES, Monitor, Run
 from unsmear.web.plots import Plot
 from unsmear.web.recent import window_of
 from unsmear.web.signal_plots import Signal, signal_plots
@@ -112,7 +112,8 @@ class Views:
 
     def _learning(self, name: str) -> Iterator[Plot]:
         curves = {other: np.array(curve.copy()) for other, curve in self.run.curves.copy().items()}
-        names = [name] if name in curves else list(curves)[:MAX_CURVES]
+        own = [name + suffix for suffix in CURVES.values() if name + suffix in curves]
+        names = own or [other for other in curves if other in self.run.nodes][:MAX_CURVES]
         if series := {each: tuple(curves[each].T) for each in names if len(curves[each])}:
             rate, changes = self.run.status["rate"], self._monitor.history(self.run)["changes"]
             marks = [[change["at"] / rate, change["revision"]] for change in changes]

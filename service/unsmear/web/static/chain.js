@@ -6,6 +6,7 @@ import { fileKeyOf } from "./schema.js";
 const SVG = "http://www.w3.org/2000/svg";
 const READINGS = {
   error_db: (value) => `error ${value.toFixed(1)} dB`,
+  frozen_db: (value) => `held still ${value.toFixed(1)} dB`,
   mse_db: (value) => `MSE ${value.toFixed(1)} dB`,
   ber: (value) => `BER ${value.toExponential(1)}`,
   rms_db: (levels) => `${Math.max(...levels).toFixed(1)} dBFS`,
@@ -73,7 +74,7 @@ export class Chain {
         .map((key) => READINGS[key](node[key]));
       if (node.delay) lines.push(`delay ${duration(node.delay / node.rate)}`);
       setText(readings, lines.join("\n"));
-      setText(faults, faultsOf(node.counters, "\n"));
+      setText(faults, [faultsOf(node.counters, "\n"), node.warning].filter(Boolean).join("\n"));
     }
   }
 
