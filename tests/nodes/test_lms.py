@@ -214,7 +214,7 @@ def test_error_figures(kind):
     node, late = kind(length=16, delay=2), np.r_[0, 0, d[:-2]]
     y = [node.process(x[:1], reference=d[:1])]
     engine = node._running.engine
-    assert engine.figures() == {"error_db": None}
+    assert engine.figures() == {"error_db": None, "frozen_db": None}
     y += [node.process(x[a:b], reference=d[a:b]) for a, b in pairwise([1, 777, 5000, len(d)])]
     error, quarter, summary = np.concatenate(y) - late, slice(-(2**13), None), engine.summary()
     assert summary["before_db"] == pytest.approx(db((x - d)[quarter], d[quarter]))

@@ -17,6 +17,8 @@ POINTS, _FINAL_WORK = 256, 2**26
 _GAP_DB = 10
 # Below this, a gap between the two errors is rounding.
 _EXACT_DB = -100
+#: Of the held taps' error, the running error, and the reference.
+_Energies = tuple[float, float, float]
 
 
 class HeldFilter(NamedTuple):
@@ -77,7 +79,7 @@ class RecentSignal:
                 self._figures, self._measured_at = _figures_of(*energies, remedy), end
         return self._figures
 
-    def _energies(self, end: int, held: HeldFilter, final: bool) -> tuple[float, ...] | None:
+    def _energies(self, end: int, held: HeldFilter, final: bool) -> _Energies | None:
         """None if there is nothing to measure, or if the stream overtook the measurement."""
         room = self.rings.shape[1] - self._reach
         most = min(end - self._since, room if final else room * 7 // 8)

@@ -18,5 +18,6 @@ def write_json(path, value):
 def in_copy():
     """For work whose own files are not kept."""
     with tempfile.TemporaryDirectory() as scratch:
-        with chdir(shutil.copytree(Path.cwd(), Path(scratch) / "files")):
+        copy = shutil.copytree(Path.cwd(), Path(scratch) / "files")
+        with chdir(copy):
             yield
