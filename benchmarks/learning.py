@@ -49,8 +49,9 @@ def speeds(length, dtype, count=64 * BLOCK):
     x, d = through_channel(d).astype(dtype), d.astype(dtype)
     plain, auto = Lms(length=length), Lms(length=length, step="auto")
     works = [in_blocks(node.process, x, d) for node in (plain, auto)]
-    nlms, least_squares, figures = least_seconds(*works, lambda: plain.figures)
-    (second,) = least_seconds(in_blocks(plain.process, x[:48000], d[:48000], block=256))
+    nlms, least_squares = least_seconds(*works)
+    live = in_blocks(plain.process, x[:48000], d[:48000], block=256)
+    second, figures = least_seconds(live, lambda: plain.figures)
     print(
         f"{length:5} taps, {np.dtype(dtype)!s:10} NLMS {count / nlms / 1e6:6.1f} MS/s   "
         f"auto {nlms / least_squares:.2f} x that   "
