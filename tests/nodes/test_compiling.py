@@ -23,6 +23,7 @@ import sys
 from unsmear.nodes import Channel, Lms, Noise, Signal
 sent = Signal(seed=1).read(256)
 heard = Noise(snr_db=30, seed=2).process(Channel(taps=[1, 0.5]).process(sent))
+Lms(step="auto").process(heard, sent)
 print(Lms(length=32).process(heard, sent).tobytes().hex(), "numba.np.linalg" in sys.modules)
 """
 

@@ -13,7 +13,8 @@ from unsmear.kernels.vectors import Pointer, pointer, routine
 TARGETS, ESTIMATES, INPUT = range(3)
 # With a PLL, the carrier's phase is fitted to runs of this many symbols.
 _RUN = 32
-_PROBES = 256
+# A pause is this many times weaker than the loudest tenth of so many probes.
+_PAUSE, _PROBES = 20, 256
 
 
 @routine
@@ -42,7 +43,14 @@ def record_block(
 def audible_span(recent: np.ndarray, end: int, span: int, most: int) -> int:
     """`span` samples before `end`, doubled up to `most` while the reference there is a pause."""
     overall = _powers(recent, end, most)
-    while span < most and np.sum(overall > 20 * _powers(recent, end, span).mean()) > _PROBES / 10:
+    while span < most:
+        mean = louder = 0.0
+        for power in _powers(recent, end, span):
+            mean += power / _PROBES
+        for power in overall:
+            louder += power > _PAUSE * mean
+        if louder <= _PROBES / 10:
+            break
         span *= 2
     return min(span, most)
 

@@ -59,8 +59,14 @@ async function showState() {
   }
   if (state.run_id !== description.run_id) return;
   chain.show(state);
+  showSummary(state.nodes[node.name].warning);
   showFigures(state);
   showHistory(state);
+}
+
+function showSummary(warning) {
+  setText(byId("node-summary"), (warning ?? node.summary).replaceAll("`", ""));
+  byId("node-summary").classList.toggle("error", Boolean(warning));
 }
 
 function showFigures({ position, rate, revision, latency, nodes, counters }) {
@@ -134,7 +140,7 @@ function select(chosen) {
   history.replaceState(null, "", `#${new URLSearchParams({ node: node.name })}`);
   chain.select(node.name);
   setText(byId("node-name"), node.name);
-  setText(byId("node-summary"), node.summary.replaceAll("`", ""));
+  showSummary();
   setText(byId("view-message"), "");
   const channels = Math.max(node.output.channels, node.input?.channels ?? 1);
   Object.assign(byId("channel"), { max: channels, value: 1 });

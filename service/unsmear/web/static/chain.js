@@ -74,7 +74,8 @@ export class Chain {
         .map((key) => READINGS[key](node[key]));
       if (node.delay) lines.push(`delay ${duration(node.delay / node.rate)}`);
       setText(readings, lines.join("\n"));
-      setText(faults, [faultsOf(node.counters, "\n"), node.warning].filter(Boolean).join("\n"));
+      setText(faults, faultsOf(node.counters, "\n"));
+      readings.classList.toggle("error", Boolean(node.warning));
     }
   }
 
