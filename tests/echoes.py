@@ -1,12 +1,13 @@
-"""Echo recordings, the measure of a canceller, and SpeexDSP's. The benchmark uses them too."""
+"""Echo recordings, the measures of a canceller, and two peers. The benchmark uses them too."""
 
 import ctypes
 import ctypes.util
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import soundfile
-from scipy import signal
+from scipy import ndimage, signal
 
 SPEEX = ctypes.util.find_library("speexdsp")
 _SPEEX_ECHO_SET_SAMPLING_RATE = 24
@@ -17,6 +18,8 @@ class Call(NamedTuple):
     far: np.ndarray
     microphone: np.ndarray
     rate: int
+    #: The part of the microphone's signal that is the near talker.
+    near: np.ndarray | None = None
 
 
 def read(path, rate):
@@ -51,12 +54,80 @@ def living_room(data, rate):
     return Call(far, through(far, read(data / "ir_room/living_room.wav", rate)), rate)
 
 
+def later(call, samples, start=0):
+    """The call with its echo `samples` later, from sample `start` on."""
+    late = np.pad(call.microphone, (samples, 0))[start : len(call.far)]
+    return call._replace(microphone=np.concatenate([call.microphone[:start], late]))
+
+
+def with_talker(call, talk, start, level_db=0):
+    """The call with `talk` added at sample `start`, `level_db` above the echo."""
+    near = np.pad(talk, (start, len(call.far)))[: len(call.far)]
+    near *= 10 ** (level_db / 20) * call.microphone.std() / talk.std()
+    return call._replace(microphone=call.microphone + near, near=near)
+
+
+def above_100_hz(x, rate):
+    return signal.sosfilt(signal.butter(8, 100, "highpass", fs=rate, output="sos"), x)
+
+
 def removed_db(before, after, rate, span=None):
     """The fall in power above 100 Hz over `span`, which is the second half unless given."""
-    high_pass = signal.butter(8, 100, "highpass", fs=rate, output="sos")
-    span = span or slice(len(before) // 2, None)
-    loud, quiet = (np.sum(signal.sosfilt(high_pass, x)[span] ** 2) for x in (before, after))
+    span = slice(len(before) // 2, None) if span is None else span
+    loud, quiet = (np.sum(above_100_hz(x, rate)[span] ** 2) for x in (before, after))
     return 10 * np.log10(loud / quiet)
+
+
+def loudest_db(call, left):
+    """The most by which any 100 ms of `left` is above the microphone."""
+    window = np.ones(call.rate // 10)
+    out, heard = (np.convolve(x**2, window, "valid") + 1e-300 for x in (left, call.microphone))
+    return 10 * np.log10((out / heard).max())
+
+
+def scores(call, left):
+    """Over the whole clip, in dB: echo removed while no near talker speaks, and the distortion.
+
+    Distortion is the error of short-time magnitude spectra while one does, echo included. It
+    leaves phase out, which a peer's band splitting and high-pass filter turn harmlessly.
+    """
+    if call.near is None:
+        return removed_db(call.microphone, left, call.rate, slice(None)), None
+    speaks = ndimage.maximum_filter1d(call.near != 0, call.rate // 10)
+    near, out = (
+        np.abs(signal.stft(speaks * above_100_hz(x, call.rate), nperseg=call.rate // 32)[2])
+        for x in (call.near, left)
+    )
+    distortion = 10 * np.log10(np.sum((out - near) ** 2) / np.sum(near**2))
+    return removed_db(call.microphone, left, call.rate, ~speaks), distortion
+
+
+def aec3(call):
+    """What WebRTC's AEC3 leaves, with its own delay taken out."""
+    delay = _aec3_delay(call.rate)
+    return _run_aec3(*(np.pad(x, (0, delay)) for x in call[:2]), call.rate)[delay:]
+
+
+@functools.cache
+def _aec3_delay(rate):
+    noise = np.random.default_rng(0).normal(0, 0.05, rate)
+    passed = _run_aec3(0 * noise, noise, rate)
+    return int(signal.correlate(passed, noise).argmax()) - (rate - 1)
+
+
+def _run_aec3(far, microphone, rate):
+    from livekit import rtc
+
+    module, size, left = rtc.AudioProcessingModule(echo_cancellation=True), rate // 100, []
+    whole = np.pad([far, microphone], ((0, 0), (0, -len(far) % size)))
+    counts = np.clip(np.round(whole * 32768), -32768, 32767).astype(np.int16)
+    for pair in np.split(counts, counts.shape[1] // size, axis=1):
+        played, heard = (rtc.AudioFrame(bytearray(x.tobytes()), rate, 1, size) for x in pair)
+        module.process_reverse_stream(played)
+        module.set_stream_delay_ms(0)  # like fdaf, it is not told the delay
+        module.process_stream(heard)
+        left.append(np.array(heard.data))
+    return np.concatenate(left)[: len(far)] / 32768
 
 
 def speex(call, length, frame):

@@ -13,9 +13,12 @@ from unsmear.kernels.fdaf import SIZE
 from unsmear.kernels.transform import twiddles_for
 from unsmear.kernels.vectors import aligned_zeros
 
+Q = dict(fall=4, early=0.85, emph=1.0, prior=2.0)
 _MAIN, _SHADOW = 0, 1
 # Memories in seconds: of the noise spectrum, of the errors compared, and of the signals' levels.
 _NOISE_TIME, _ERROR_TIME, _LEVEL_TIME = 0.06, 0.15, 10.0
+# And of the errors that show whether a filter does better than none.
+_PROOF_TIME = 1.0
 # Before anything is learnt, a path's energy is expected to die away as a room's does, to a floor.
 _DECAY_TIME, _DECAY_FLOOR = 0.05, 0.003
 # The share of that first variance that taps given by the user have.
@@ -50,6 +53,15 @@ class _Levels:
     glitches: int = 0
     #: Blocks until the last glitch has left the filter.
     held: int = 0
+    #: The sums of `reference` and `main_error` with a longer memory.
+    slow_reference: float = 0.0
+    slow_error: float = 0.0
+    #: Whether the taps do better than none. Until then, the estimate is zero.
+    proven: bool = True
+    #: The largest coupling at which the taps have learnt since they last worked well.
+    fitted: float = 0.0
+    #: Whether they ever have.
+    converged: bool = True
 
 
 class PathTracker:
@@ -70,11 +82,13 @@ class PathTracker:
         self._length, self._step, self._track_drift = len(taps), step, track_drift
         self._parts = parts = -(-len(taps) // SIZE)
         self._seconds = SIZE / min(max(rate, 8000), 96000)
-        self._position = 0
-        self._levels, self.drift = _Levels(), Drift(SIZE, self._seconds)
+        self._position, given = 0, bool(taps.any())
+        self._levels, self.drift = _Levels(proven=given, converged=given), Drift(SIZE, self._seconds)
+        #: How many samples of input it holds.
+        self.reach = (parts + 3) * SIZE
         self._ages = np.arange(parts)
         decay = np.exp(-self._ages * self._seconds / _DECAY_TIME) + _DECAY_FLOOR
-        self._prior = decay / decay.sum()
+        self._prior = decay / decay.sum() * Q["prior"]
 
         self._taps, self._variance = _zeros(2, parts, SIZE), _zeros(2, parts, SIZE)
         self._taps.reshape(2, -1)[:, : len(taps)] = taps
@@ -98,30 +112,81 @@ class PathTracker:
     def taps(self) -> np.ndarray:
         return self._taps[_MAIN].ravel()[: self._length].copy()
 
-    def process(self, x: np.ndarray, d: np.ndarray, y: np.ndarray) -> int:
-        """Filter into `y`, a contiguous float64 array. Returns the number of divergences."""
-        done = divergences = 0
-        history = self._history
-        while done < len(x):
-            block, at = divmod(self._position, SIZE)
-            count = min(len(x) - done, SIZE - at)
-            older, newer = history[(block - 1) % len(history)], history[block % len(history)]
-            span = slice(done, done + count)
-            newer[at : at + count], self._wanted[at : at + count] = x[span], d[span]
-            fdaf.filter_samples(older, newer, at, self._head, self._pending, y[span])
-            done += count
-            self._position += count
-            if at + count == SIZE:
-                self._transform_input(block, block + 1)
-                if self._step:
-                    divergences += self._learn(block % self._parts, older, newer)
-                self._prepare_block()
-        return divergences
+    @property
+    def proven(self) -> bool:
+        return self._levels.proven
+
+    @property
+    def left(self) -> float:
+        """The share of the reference's recent energy that is in the error."""
+        levels = self._levels
+        return levels.main_error / levels.reference if levels.reference else 1.0
+
+    def filter(self, x: np.ndarray, d: np.ndarray, y: np.ndarray) -> None:
+        """Filter into `y`, a contiguous float64 array, no further than the end of the block."""
+        block, at = divmod(self._position, SIZE)
+        older, newer = self._rows(block)
+        newer[at : at + len(x)], self._wanted[at : at + len(x)] = x, d
+        if self._levels.proven or not self._step:
+            fdaf.filter_samples(older, newer, at, self._head, self._pending, y)
+        else:
+            y[:] = 0
+        self._position += len(x)
+
+    def end_block(self, learn: bool = True) -> bool:
+        """Call when `filter` has filled a block. True if the filter had diverged."""
+        block, diverged = self._position // SIZE - 1, False
+        self._transform_input(block, block + 1)
+        if self._step and learn:
+            diverged = self._learn(block % self._parts, *self._rows(block))
+        self._prepare_block()
+        return diverged
+
+    def replay(self, x: np.ndarray, d: np.ndarray) -> None:
+        """Learn from whole blocks."""
+        for given, wanted in zip(x.reshape(-1, SIZE), d.reshape(-1, SIZE), strict=True):
+            self.filter(given, wanted, np.empty(SIZE))
+            self.end_block()
+
+    def held_input(self) -> np.ndarray:
+        return np.roll(self._history.ravel(), -self._position % self.reach)
+
+    def refill(self, x: np.ndarray) -> None:
+        """Replace the last `reach` samples of input."""
+        self._history.ravel()[:] = np.roll(x, self._position % self.reach)
+        self._resume()
+
+    def lesson(self) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """Copies of what was learnt, for `recall`: the taps, their variance and the drift."""
+        return self.taps, self._variance[_MAIN].copy(), dict(vars(self.drift))
+
+    def recall(self, taps: np.ndarray, variance: np.ndarray, drift: dict[str, Any]) -> None:
+        """Go back to a `lesson` that is known to fit. Call `refill` next."""
+        self._taps.reshape(2, -1)[:, : self._length] = taps
+        self._variance[:], self.drift = variance, Drift(**{**drift, "owed": 0.0})
+        levels = self._levels
+        levels.main_error = levels.shadow_error = levels.slow_error = 0.0
+        levels.proven = True
+
+    def shift(self, samples: int) -> None:
+        """Make the taps later. Call `refill` next."""
+        for taps in self._taps.reshape(2, -1)[:, : self._length]:
+            taps[:] = shifted(taps, samples)
+        if parts := round(samples / SIZE):
+            source = self._ages - parts
+            known = (source >= 0) & (source < self._parts)
+            moved = self._variance[:, source % self._parts]
+            self._variance[:] = np.where(known[:, None], moved, self._prior[:, None])
+
+    def start_again(self) -> None:
+        """Forget the taps, and the levels that were measured at another alignment."""
+        self._levels, self.drift = _Levels(), Drift(SIZE, self._seconds)
+        self._restart()
 
     def warm(self) -> None:
         """Compile every kernel. Changes no state."""
         noise = np.random.default_rng(0).normal(size=SIZE)
-        PathTracker(np.zeros(1), 48000, 1.0, True).process(noise, noise, np.empty(SIZE))
+        PathTracker(np.zeros(1), 48000, 1.0, True).replay(noise, noise)
 
     def adopt(self, old: "PathTracker", keep_taps: bool) -> None:
         self._position, self._levels = old._position, copy.copy(old._levels)
@@ -138,7 +203,7 @@ class PathTracker:
             self._variance[:, shared] = old._variance[:, shared]
         else:
             self._levels.shadow_error = self._levels.main_error
-            self.drift.owed = 0.0
+            self._levels.proven, self.drift.owed = bool(self._taps.any()), 0.0
         self._resume()
 
     def save(self) -> dict[str, Any]:
@@ -152,6 +217,10 @@ class PathTracker:
         self._position = state["position"]
         self._levels, self.drift = _Levels(**state["levels"]), Drift(**state["drift"])
         self._resume()
+
+    def _rows(self, block: int) -> tuple[np.ndarray, np.ndarray]:
+        history = self._history
+        return history[(block - 1) % len(history)], history[block % len(history)]
 
     def _resume(self) -> None:
         block = self._position // SIZE
@@ -180,8 +249,8 @@ class PathTracker:
         fdaf.filter_samples(older, x, 0, self._head, self._pending, main)
         fdaf.filter_block(self._filters[_SHADOW], self._plain, newest, 0, shadow, *self._work)
         np.subtract(self._wanted, errors[:, 1:], out=errors[:, 1:])
-        heard = float(self._energies[newest - self._ages] @ self._prior)
-        wanted = _energy(self._wanted)
+        heard = float(self._energies[newest - self._ages] @ self._prior) / Q["prior"]
+        wanted = _level(self._wanted)
         if not heard > _SILENT * wanted or self._is_glitch(_energy(x), wanted):
             self.drift.coast()
             return False
@@ -194,16 +263,36 @@ class PathTracker:
         levels.square = slow * levels.square + heard * heard
         levels.input = quick * levels.input + heard
         levels.reference = quick * levels.reference + wanted
-        error = _energy(main)
+        error = _level(main)
         levels.main_error = quick * levels.main_error + error
-        levels.shadow_error = quick * levels.shadow_error + _energy(shadow)
+        levels.shadow_error = quick * levels.shadow_error + _level(shadow)
         if not levels.main_error <= 4 * levels.reference:  # no filter at all would do better
             self._restart()
             return not error <= _DIVERGED * levels.reference_peak
+        self._judge(error, wanted)
         if levels.square and (coupling := levels.cross / levels.square) * levels.input > 1e-250:
+            if self.left < 0.25:
+                levels.fitted = coupling
+            if self.left < 0.01:
+                levels.converged = True
+            if coupling * Q["fall"] < levels.fitted and not levels.converged and self.left > 0.9:
+                self.drift = Drift(SIZE, self._seconds)
+                self._restart()
+                return False
+            levels.fitted = max(levels.fitted, coupling)
             self._update(newest, coupling)
             self._compare(coupling)
         return False
+
+    def _judge(self, error: float, wanted: float) -> None:
+        """Taps fitted to a near talker, while the input is faint, are huge and explain nothing."""
+        levels, keep = self._levels, math.exp(-self._seconds / _PROOF_TIME)
+        levels.slow_reference = keep * levels.slow_reference + wanted
+        levels.slow_error = keep * levels.slow_error + error
+        if self.left < 0.8 or (self.left < 1 and levels.slow_error < 0.95 * levels.slow_reference):
+            levels.proven = True
+        elif self.left > 1 and levels.slow_error > levels.slow_reference:
+            levels.proven = False
 
     def _is_glitch(self, given: float, wanted: float) -> bool:
         """Whether a block that would spoil the levels for minutes is still in the filter."""
@@ -263,7 +352,7 @@ class PathTracker:
         shape = 0.7 * self._prior + 0.3 * self._shape / (self._shape.sum() + 1e-300)
         floor = (_BOLDNESS * unexplained * shape)[:, None]
         np.maximum(variance[_SHADOW], floor, out=variance[_SHADOW])
-        if levels.shadow_error < levels.main_error / 2:
+        if levels.shadow_error < levels.main_error * (0.5 if levels.converged else Q["early"]):
             self._copy(_SHADOW, _MAIN, self._taps, self._filters, self._noise, self._errors)
             np.maximum(variance[_MAIN], floor, out=variance[_MAIN])
             levels.main_error = levels.shadow_error
@@ -283,10 +372,23 @@ class PathTracker:
         self._errors[:, -1] = self._wanted[-1]
         self._variance[:] = self._prior[:, None]
         self._levels.main_error = self._levels.shadow_error = self._levels.reference
+        self._levels.slow_error, self._levels.proven = self._levels.slow_reference, False
+        self._levels.fitted, self._levels.converged = 0.0, False
+
+
+def shifted(taps: np.ndarray, samples: int) -> np.ndarray:
+    """A copy that is `samples` later, with zeros moved in."""
+    count, result = max(len(taps) - abs(samples), 0), np.zeros_like(taps)
+    result[max(samples, 0) :][:count] = taps[max(-samples, 0) :][:count]
+    return result
 
 
 def _zeros(*shape: int) -> np.ndarray:
     return aligned_zeros(shape, np.dtype(float))
+
+
+def _level(x):
+    return _energy(x - Q["emph"] * x.mean())
 
 
 def _energy(x: np.ndarray) -> float:
