@@ -13,7 +13,6 @@ from unsmear.kernels.fdaf import SIZE
 from unsmear.kernels.transform import twiddles_for
 from unsmear.kernels.vectors import aligned_zeros
 
-Q = dict(fall=4, early=0.85, emph=1.0, prior=2.0)
 _MAIN, _SHADOW = 0, 1
 # Memories in seconds: of the noise spectrum, of the errors compared, and of the signals' levels.
 _NOISE_TIME, _ERROR_TIME, _LEVEL_TIME = 0.06, 0.15, 10.0
@@ -21,6 +20,8 @@ _NOISE_TIME, _ERROR_TIME, _LEVEL_TIME = 0.06, 0.15, 10.0
 _PROOF_TIME = 1.0
 # Before anything is learnt, a path's energy is expected to die away as a room's does, to a floor.
 _DECAY_TIME, _DECAY_FLOOR = 0.05, 0.003
+# The variance of all the taps at first, in units of the coupling.
+_FIRST_VARIANCE = 2.0
 # The share of that first variance that taps given by the user have.
 _GIVEN = 0.01
 # The share of its energy by which a path is expected to change in a second.
@@ -70,7 +71,8 @@ class PathTracker:
     Each bin of each partition has a variance, in units of the coupling so that the signals' units
     drop out. Its step is that variance over the power expected of the error, so error that the
     input cannot explain slows learning. A changed path looks the same, so the shadow takes all
-    error for a change, and the main filter takes the shadow's taps when they halve its error.
+    error for a change, and the main filter takes the shadow's taps when they halve its error
+    (or do a little better, until it first converges).
 
     The first partition runs in direct form, and the others need only input that has already come.
     `step` 0 learns nothing. Memories are set for audio, so `rate` is held to audio's range.
@@ -88,11 +90,12 @@ class PathTracker:
         self.reach = (parts + 3) * SIZE
         self._ages = np.arange(parts)
         decay = np.exp(-self._ages * self._seconds / _DECAY_TIME) + _DECAY_FLOOR
-        self._prior = decay / decay.sum() * Q["prior"]
+        self._prior = decay / decay.sum()
+        self._widest = _FIRST_VARIANCE * self._prior
 
         self._taps, self._variance = _zeros(2, parts, SIZE), _zeros(2, parts, SIZE)
         self._taps.reshape(2, -1)[:, : len(taps)] = taps
-        self._variance[:] = self._prior[:, None] * (_GIVEN if taps.any() else 1)
+        self._variance[:] = self._widest[:, None] * (_GIVEN if given else 1)
         self._noise, self._errors = _zeros(2, SIZE), _zeros(2, 1 + SIZE)
         self._wanted, self._history = _zeros(SIZE), _zeros(parts + 3, SIZE)
         # The rest follows from those.
@@ -176,7 +179,7 @@ class PathTracker:
             source = self._ages - parts
             known = (source >= 0) & (source < self._parts)
             moved = self._variance[:, source % self._parts]
-            self._variance[:] = np.where(known[:, None], moved, self._prior[:, None])
+            self._variance[:] = np.where(known[:, None], moved, self._widest[:, None])
 
     def start_again(self) -> None:
         """Forget the taps, and the levels that were measured at another alignment."""
@@ -197,13 +200,14 @@ class PathTracker:
             self.drift = copy.copy(old.drift)
         if keep_taps:
             shared = slice(min(self._parts, old._parts))
-            self._taps[:], self._variance[:] = 0, self._prior[:, None]
+            self._taps[:], self._variance[:] = 0, self._widest[:, None]
             self._taps[:, shared] = old._taps[:, shared]
             self._taps.reshape(2, -1)[:, self._length :] = 0
             self._variance[:, shared] = old._variance[:, shared]
         else:
             self._levels.shadow_error = self._levels.main_error
-            self._levels.proven, self.drift.owed = bool(self._taps.any()), 0.0
+            self._levels.proven = self._levels.converged = bool(self._taps.any())
+            self.drift.owed = 0.0
         self._resume()
 
     def save(self) -> dict[str, Any]:
@@ -249,9 +253,9 @@ class PathTracker:
         fdaf.filter_samples(older, x, 0, self._head, self._pending, main)
         fdaf.filter_block(self._filters[_SHADOW], self._plain, newest, 0, shadow, *self._work)
         np.subtract(self._wanted, errors[:, 1:], out=errors[:, 1:])
-        heard = float(self._energies[newest - self._ages] @ self._prior) / Q["prior"]
+        heard = float(self._energies[newest - self._ages] @ self._prior)
         wanted = _level(self._wanted)
-        if not heard > _SILENT * wanted or self._is_glitch(_energy(x), wanted):
+        if not heard > _SILENT * wanted or self._is_glitch(_energy(x), _energy(self._wanted)):
             self.drift.coast()
             return False
         if self.drift.owed:
@@ -271,15 +275,10 @@ class PathTracker:
             return not error <= _DIVERGED * levels.reference_peak
         self._judge(error, wanted)
         if levels.square and (coupling := levels.cross / levels.square) * levels.input > 1e-250:
-            if self.left < 0.25:
-                levels.fitted = coupling
-            if self.left < 0.01:
-                levels.converged = True
-            if coupling * Q["fall"] < levels.fitted and not levels.converged and self.left > 0.9:
+            if self._is_overfitted(coupling):
                 self.drift = Drift(SIZE, self._seconds)
                 self._restart()
                 return False
-            levels.fitted = max(levels.fitted, coupling)
             self._update(newest, coupling)
             self._compare(coupling)
         return False
@@ -293,6 +292,13 @@ class PathTracker:
             levels.proven = True
         elif self.left > 1 and levels.slow_error > levels.slow_reference:
             levels.proven = False
+
+    def _is_overfitted(self, coupling: float) -> bool:
+        """Whether the taps, which do no good, were learnt when a talker passed for a loud echo."""
+        levels, left = self._levels, self.left
+        levels.fitted = coupling if left < 0.25 else max(levels.fitted, coupling)
+        levels.converged |= left < 0.01
+        return 4 * coupling < levels.fitted and left > 0.9 and not levels.converged
 
     def _is_glitch(self, given: float, wanted: float) -> bool:
         """Whether a block that would spoil the levels for minutes is still in the filter."""
@@ -339,7 +345,7 @@ class PathTracker:
                 if which == _MAIN and math.isfinite(sum(lag)):
                     shift = self.drift.follow(*lag)
                 fdaf.slide_taps(taps, filters, self._angles, shift, *self._work)
-            rule = self._step, _WANDER * self._seconds, coupling, self._prior, self._shape
+            rule = self._step, _WANDER * self._seconds, coupling, self._widest, self._shape
             fdaf.correct_taps(
                 taps, self._length, filters, *model, self._innovation, *rule, *self._work
             )
@@ -352,7 +358,7 @@ class PathTracker:
         shape = 0.7 * self._prior + 0.3 * self._shape / (self._shape.sum() + 1e-300)
         floor = (_BOLDNESS * unexplained * shape)[:, None]
         np.maximum(variance[_SHADOW], floor, out=variance[_SHADOW])
-        if levels.shadow_error < levels.main_error * (0.5 if levels.converged else Q["early"]):
+        if levels.shadow_error < levels.main_error * (0.5 if levels.converged else 0.85):
             self._copy(_SHADOW, _MAIN, self._taps, self._filters, self._noise, self._errors)
             np.maximum(variance[_MAIN], floor, out=variance[_MAIN])
             levels.main_error = levels.shadow_error
@@ -370,7 +376,7 @@ class PathTracker:
     def _restart(self) -> None:
         self._taps[:] = self._filters[:] = self._noise[:] = 0
         self._errors[:, -1] = self._wanted[-1]
-        self._variance[:] = self._prior[:, None]
+        self._variance[:] = self._widest[:, None]
         self._levels.main_error = self._levels.shadow_error = self._levels.reference
         self._levels.slow_error, self._levels.proven = self._levels.slow_reference, False
         self._levels.fitted, self._levels.converged = 0.0, False
@@ -387,8 +393,9 @@ def _zeros(*shape: int) -> np.ndarray:
     return aligned_zeros(shape, np.dtype(float))
 
 
-def _level(x):
-    return _energy(x - Q["emph"] * x.mean())
+def _level(x: np.ndarray) -> float:
+    """A block's energy, less nearly all of its offset: a microphone's is no echo."""
+    return float(x @ x - 0.999 * x.sum() ** 2 / len(x))
 
 
 def _energy(x: np.ndarray) -> float:
