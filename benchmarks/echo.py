@@ -1,6 +1,7 @@
-"""`scripts/bench echo DATA`: the echo that `fdaf` and SpeexDSP remove, and the time of a block."""
+"""`scripts/bench echo DATA`: `fdaf` beside AEC3 and SpeexDSP, and the time it takes."""
 
 import time
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,35 @@ from unsmear.nodes import Fdaf
 def main(folder=None):
     if not (folder and (Path(folder) / "echo_pair").is_dir() and echoes.SPEEX):
         raise SystemExit("install libspeexdsp1, and name the test data: scripts/bench echo FOLDER")
-    data = Path(folder)
+    beside_aec3(Path(folder))
+    beside_speex(Path(folder))
+    block_times()
+
+
+def beside_aec3(data):
+    print("dB over the whole clip: echo removed, near talker's distortion")
+    print(f"  {'':38}{'filter alone':>14}{'suppress':>14}{'AEC3':>14}   times real time (CPU)")
+    echoes.cancelled(canceller(True), echoes.echo_pair(data))  # compiles
+    for name, call in echoes.calls(data).items():
+        cells = [shown(call, echoes.cancelled(canceller(False), call))]
+        began = time.process_time()
+        left = echoes.cancelled(canceller(True), call)
+        speed = len(left) / call.rate / (time.process_time() - began)
+        cells.append(shown(call, left))
+        cells.append(shown(call, echoes.aec3(call)) if find_spec("livekit") else "missing")
+        print(f"  {name:38}{''.join(f'{cell:>14}' for cell in cells)}   {speed:.0f}", flush=True)
+
+
+def canceller(suppress):
+    return Fdaf(rate=16000, length=4096, output="error", max_delay="1 s", suppress=suppress)
+
+
+def shown(call, left):
+    removed, distortion = echoes.scores(call, left)
+    return f"{removed:5.1f} " + (" " * 6 if distortion is None else f"{distortion:6.1f}")
+
+
+def beside_speex(data):
     cases = [
         ("echo_pair", echoes.echo_pair(data), (1024, 2048, 4096, 8192)),
         ("living room", echoes.living_room(data, 16000), (2048, 4096, 8192)),
@@ -30,6 +59,9 @@ def main(folder=None):
                 f"SpeexDSP {theirs:5.1f} (frame {frame:4})   {ours - theirs:+5.1f}",
                 flush=True,
             )
+
+
+def block_times():
     print("ms for a block of 256, which lasts 5.33 at 48 kHz: median, 99th percentile")
     blocks = np.random.default_rng(0).normal(size=(500, 256)).astype(np.float32)
     for length in (4096, 16384, 65536):

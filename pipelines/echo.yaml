@@ -8,7 +8,14 @@ block: 256
 nodes:
   - {name: far, type: audio_source, channels: 1}
   - {name: mic, type: audio_source, channels: 1}
-  # `length` must cover the devices' latency and the room's decay: 16,384 taps is 341 ms.
-  - {name: canceller, type: fdaf, input: far, reference: mic, length: 16384, output: error}
+  # `max_delay` must cover the devices' latency, and `length` the room's decay: 12,288 taps is 256 ms.
+  - name: canceller
+    type: fdaf
+    input: far
+    reference: mic
+    length: 12288
+    max_delay: 1 s
+    suppress: true
+    output: error
   - {name: out, type: file_sink, path: near.wav}
   - {name: speaker, type: audio_sink, input: far}

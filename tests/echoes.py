@@ -67,6 +67,34 @@ def with_talker(call, talk, start, level_db=0):
     return call._replace(microphone=call.microphone + near, near=near)
 
 
+def calls(data):
+    """By name, at 16,000 Hz. Made echoes are at least 20 ms late, as a device's are."""
+    rate, pair = 16000, echo_pair(data)
+    room, talk = living_room(data, rate), near_speech(data, rate)
+    prompt, middle = later(room, 320), len(room.far) // 2
+    basement = through(room.far, np.pad(read(data / "ir_room/basement_workshop.wav", rate), 320))
+    moved = np.concatenate([prompt.microphone[:middle], basement[middle:]])
+    driven = np.tanh(room.far / (3 * room.far.std()))
+    path = np.pad(read(data / "ir_room/living_room.wav", rate), 320)
+    clipped = room._replace(microphone=through(3 * room.far.std() * driven, path))
+    faint = np.random.default_rng(1).normal(0, 1e-4, rate)
+    start = Call(np.concatenate([faint, pair.far / 4]), np.zeros(0), rate)
+    start = start._replace(microphone=through(start.far, path))
+    return {
+        "real pair": pair,
+        "real pair, double talk": with_talker(pair, talk, 5 * rate),
+        "real pair, double talk from the start": with_talker(pair, talk, 0),
+        "room": prompt,
+        "room, 400 ms late": later(room, 6400),
+        "room, path moves 37 samples": later(prompt, 37, middle),
+        "room, delay jumps 200 ms": later(prompt, 3200, middle),
+        "another room halfway": room._replace(microphone=moved),
+        "room, double talk": with_talker(prompt, talk, 8 * rate),
+        "clipping loudspeaker, double talk": with_talker(clipped, talk, 8 * rate),
+        "talker before the far end": with_talker(start, talk[:rate], 0),
+    }
+
+
 def above_100_hz(x, rate):
     return signal.sosfilt(signal.butter(8, 100, "highpass", fs=rate, output="sos"), x)
 
@@ -100,6 +128,13 @@ def scores(call, left):
     )
     distortion = 10 * np.log10(np.sum((out - near) ** 2) / np.sum(near**2))
     return removed_db(call.microphone, left, call.rate, ~speaks), distortion
+
+
+def cancelled(node, call):
+    """What a node leaves, with its stated delay taken out."""
+    delay = int(node.delay)
+    far, microphone = (np.pad(x, (0, delay)) for x in call[:2])
+    return node.process(far, reference=microphone)[delay:]
 
 
 def aec3(call):

@@ -8,5 +8,20 @@ EXAMPLES = [
         dtypes=("float32", "float64"),
         channels=(1, 2),
         delay="reference",
-    )
+    ),
+    Example(
+        "fdaf",
+        {
+            "length": 600,
+            "max_delay": "50 ms",
+            "bulk_delay": 700,
+            "suppress": True,
+            "output": "error",
+        },
+        {"suppress": False, "max_delay": "80 ms"},
+        dtypes=("float32", "float64"),
+        channels=(1, 2),
+        delay="test_fdaf_calls.py, since an echo leaves no output to time",
+        label="call",
+    ),
 ]

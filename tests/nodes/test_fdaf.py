@@ -160,6 +160,11 @@ def test_a_smaller_step_learns_more_slowly():
         ({"length": 65537}, X, "length.*at most 65,536"),
         ({"taps": np.ones(65537)}, X, "taps.*65,536"),
         ({"step": 1.5}, X, "step.*at most 1"),
+        ({"max_delay": "2.1 s"}, X, "max_delay.*at most 2 s"),
+        ({"max_delay": 100, "bulk_delay": 200}, X, "bulk_delay.*past `max_delay`"),
+        ({"bulk_delay": [1, 2]}, X, "bulk_delay.*2 values"),
+        ({"bulk_delay": []}, X, "bulk_delay.*0 values"),
+        ({"suppress": True}, X, "suppress.*output: error"),
         ({}, X * 1j, "use lms"),
         ({"length": 65536}, np.ones((4, 17)), "length.*at most 61,680"),
         ({"length": 1}, np.ones((4, 257)), "at most 256"),
@@ -178,7 +183,7 @@ def test_the_shipped_pipeline_cancels_a_recorded_echo(data, tmp_path):
     nodes[-2]["path"], nodes[-1]["type"] = tmp_path / "near.wav", "null_sink"
     result = Pipeline(placement="inline", nodes=nodes).run()["nodes"]["canceller"]
     microphone = echoes.echo_pair(data).microphone
-    left = soundfile.read(tmp_path / "near.wav")[0][: len(microphone)]
-    assert removed_db(microphone, left, RATE) > 15
+    left = soundfile.read(tmp_path / "near.wav")[0][511:][: len(microphone)]
+    assert removed_db(microphone, left, RATE, slice(None)) > 25
     assert result["after_db"] < -10
     assert -135 < result["drift_ppm"] < -95

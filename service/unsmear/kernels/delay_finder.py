@@ -9,7 +9,7 @@ _BINS = 512
 # The share of the sums kept at each hop: a memory of about a second.
 _KEEP = 0.94
 # A peak counts at once above the first, in standard deviations, and above the second if it repeats.
-_SURE, _LIKELY = 9.0, 6.5
+_SURE, _LIKELY = 10.0, 7.5
 
 
 class DelayFinder:
@@ -51,12 +51,16 @@ class DelayFinder:
         circular = np.fft.irfft(self.sums, 2 * _BINS)
         sizes = np.abs(np.hstack((circular[:, -half:], circular[:, :half]))).ravel()[half:]
         peak = int(sizes.argmax())
-        around = sizes[max(peak - _BINS, 0) : peak + half]
-        spread = math.sqrt(around @ around / len(around))
+        # Not from the lags just after the peak, which a reverberant room fills.
+        others = sizes[max(peak - 4 * _BINS, 0) : peak + 4 * _BINS : 3]
+        others = others[others > 0]
+        if not len(others):
+            return None
+        spread = np.partition(others, len(others) // 2)[len(others) // 2] / 0.675
         start = max(peak - half, 0)
-        first = start + int(np.argmax(sizes[start : peak + 1] >= 0.7 * sizes[peak]))
+        first = start + int(np.argmax(sizes[start : peak + 1] >= 0.6 * sizes[peak]))
         before, self.last = self.last, peak * self._hop // _BINS
-        repeats = abs(self.last - before) <= self._hop // 256
+        repeats = abs(self.last - before) <= self._hop // 4
         if not sizes[peak] > (_LIKELY if repeats else _SURE) * spread:
             return None
         return first * self._hop // _BINS

@@ -107,6 +107,9 @@ class EchoAligner:
         nearby = sizes[max(at - lead // 8, 0) : max(at + lead // 8 + 1, 0)]
         if tracker.proven and nearby.max(initial=0) > 0.3 * sizes.max():
             return  # the filter has this arrival already
+        if tracker.proven and 0 <= at < len(sizes) // 2:
+            self._move(lag - lead, far)
+            return
         self.delay, count = self._within(lag - lead), _REPLAYED * SIZE
         tracker.start_again()
         tracker.refill(self.before_filter(far, count))

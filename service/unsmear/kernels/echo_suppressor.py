@@ -182,7 +182,9 @@ def _suppress(
     share, sigmas = _correlate(error[:bins], spectra[3, :bins], noise)
     fading = state[_MISMATCH] * np.exp(-seconds / 0.015) + _TINY
     state[_MISMATCH] = 0.25 if share > 0.2 and sigmas > 3 else fading
-    changed = share > 0.4 and sigmas > 4.5
+    # A changed path leaves more than the microphone had, and adds little to the microphone.
+    worse = level < min(left[_LOWEST:].sum(), 2 * echo[_LOWEST:].sum())
+    changed = worse and share > 0.4 and sigmas > 4.5
     fitted, feared = np.zeros(len(left)), state[_CAUTION] * powers[_FAR_HELD]
     for j, first in enumerate(_FIRST_WEIGHTS):
         for k in range(len(left)):

@@ -85,7 +85,10 @@ class PathTracker:
         self._parts = parts = -(-len(taps) // SIZE)
         self._seconds = SIZE / min(max(rate, 8000), 96000)
         self._position, given = 0, bool(taps.any())
-        self._levels, self.drift = _Levels(proven=given, converged=given), Drift(SIZE, self._seconds)
+        self._levels, self.drift = (
+            _Levels(proven=given, converged=given),
+            Drift(SIZE, self._seconds),
+        )
         #: How many samples of input it holds.
         self.reach = (parts + 3) * SIZE
         self._ages = np.arange(parts)
