@@ -23,5 +23,6 @@ EXAMPLES = [
         channels=(1, 2),
         delay="test_fdaf_calls.py, since an echo leaves no output to time",
         label="call",
+        others=lambda x: {"reference": x},
     ),
 ]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 # difference moves in a second.
 _EXPECTED = 200e-6
 _MOST = 1000e-6
-_WANDER = 5e-6
+_WANDER = 1e-5
 # The variance, in samples squared a second, of jumps of the path that no drift explains.
-_JITTER = 0.05
+_JITTER = 0.003
 # Neighbouring bins and blocks are not independent, so their evidence is discounted.
 _DISCOUNT = 0.3
 
