@@ -8,7 +8,7 @@ block: 256
 nodes:
   - {name: far, type: audio_source, channels: 1}
   - {name: mic, type: audio_source, channels: 1}
-  # `max_delay` must cover the devices' latency, and `length` the room's decay: 12,288 taps is 256 ms.
+  # `max_delay` must cover the devices' latency, and `length` the room's decay, here 256 ms.
   - name: canceller
     type: fdaf
     input: far

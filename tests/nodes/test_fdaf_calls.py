@@ -90,7 +90,9 @@ def test_a_late_echo_with_no_direct_sound_is_found(data):
     far = echoes.echo_pair(data).far
     path = NOISE[:3000] * np.exp(-np.arange(3000) / 600)
     call = later(Call(far, echoes.through(far, path), RATE), 128)
-    assert removed(later(call, 9000), max_delay="1 s") > removed(call) - 3
+    late = Call(np.pad(far, (0, 9000)), np.pad(call.microphone, (9000, 0)), RATE)
+    left = cancelled(canceller(max_delay="1 s"), late)[9000:]
+    assert removed_db(call.microphone, left, RATE) > removed(call) - 3
 
 
 @pytest.mark.parametrize(("first", "then"), [(1600, 9000), (9000, 1600)])
@@ -171,5 +173,5 @@ def test_a_wild_sample_is_forgotten(which, at, late):
     signals[1, -RATE // 2 :] += (talk := NOISE[: RATE // 2])
     signals[which, at] = 1e9
     left = cancelled(canceller(1024, **(ALL if late else {})), Call(*signals, RATE))
-    assert left[at + 2 * RATE :][:4000].std() < 10 ** (-50 / 20)
+    assert left[max(at, late) + 2 * RATE :][:4000].std() < 10 ** (-50 / 20)
     assert (left[-RATE // 2 :] - talk)[1000:-1000].std() < 0.2
