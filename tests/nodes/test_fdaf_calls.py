@@ -92,7 +92,7 @@ def test_a_late_echo_with_no_direct_sound_is_found(data):
     call = later(Call(far, echoes.through(far, path), RATE), 128)
     late = Call(np.pad(far, (0, 9000)), np.pad(call.microphone, (9000, 0)), RATE)
     left = cancelled(canceller(max_delay="1 s"), late)[9000:]
-    assert removed_db(call.microphone, left, RATE) > removed(call) - 3
+    assert removed_db(call.microphone, left, RATE) > 25
 
 
 @pytest.mark.parametrize(("first", "then"), [(1600, 9000), (9000, 1600)])
@@ -170,8 +170,9 @@ def test_it_is_ahead_of_aec3(data, name):
 @pytest.mark.parametrize("late", [0, 3000])
 def test_a_wild_sample_is_forgotten(which, at, late):
     signals = np.array([X, signal.lfilter(np.pad([1, 0.6667, 0.3333], (late, 0)), 1, X)])
+    level = signals[1, late:].std()
     signals[1, -RATE // 2 :] += (talk := NOISE[: RATE // 2])
     signals[which, at] = 1e9
     left = cancelled(canceller(1024, **(ALL if late else {})), Call(*signals, RATE))
-    assert left[max(at, late) + 2 * RATE :][:4000].std() < 10 ** (-50 / 20)
+    assert left[max(at, late) + 2 * RATE :][:4000].std() < 10 ** (-50 / 20) * level
     assert (left[-RATE // 2 :] - talk)[1000:-1000].std() < 0.2
