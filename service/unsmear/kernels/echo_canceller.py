@@ -172,8 +172,9 @@ class EchoCanceller:
         most, wild = sizes.max(), False
         if most > _WILD * peak:
             rest = np.sort(sizes)[-1 - _WILD_COUNT]
-            # Clicks in digital silence may be a test signal.
-            if wild := bool(most > _WILD * rest and rest + peak > 0):
+            # Clicks in digital silence may be a test signal, unless they dwarf the other end.
+            known = rest + peak > 0 or most > _WILD**2 * self._peaks[1 - which] > 0
+            if wild := bool(most > _WILD * rest and known):
                 block[sizes > _WILD * max(rest, peak)] = 0
                 most = rest
         self._peaks[which] = max(peak, most)
