@@ -77,15 +77,16 @@ def frozen_energies(
     taps: np.ndarray,
     feedback: np.ndarray,
     turns: np.ndarray,
-    span: tuple[int, int, int, int],
+    lags: np.ndarray,
+    span: tuple[int, int, int],
 ) -> tuple[float, float, float]:
     """The energies of the held taps' error, the running error and the targets, at some points.
 
     Taps are `(channels, parts, length)`, oldest first. `turns` is each channel's PLL frequency in
-    radians a symbol, or NaN without one. `span` is the end, how many outputs before it to cover,
-    how many of them to compute, and the samples by which the input is delayed before the taps.
+    radians a symbol, or NaN without one, and `lags` the samples by which its input is delayed
+    before the taps. `span` is the end, how many outputs before it to cover, and how many to compute.
     """
-    end, count, points, lag = span
+    end, count, points = span
     (channels, parts, length), fed = taps.shape, feedback.shape[2]
     spacing, rows, columns = len(recent) - 2, recent.shape[1], recent.shape[2]
     first = end - count
@@ -93,10 +94,11 @@ def frozen_energies(
     d = np.empty((parts, count + fed if fed else 0), taps.dtype)
     held = running = reference = 0.0
     for channel in range(channels):
+        oldest = first * spacing + 1 - length - lags[channel]
         for part in range(parts):
             column = channel * parts + part
             given = pointer(recent, INPUT * rows * columns + column)
-            _unroll(x[part], given, first * spacing + 1 - length - lag, rows * spacing, columns)
+            _unroll(x[part], given, oldest, rows * spacing, columns)
             _unroll(d[part], pointer(recent, column), first - fed, rows, columns)
         run = 1 if np.isnan(turns[channel]) else min(_RUN, count)
         runs = min(points, count) // run

@@ -28,8 +28,8 @@ class HeldFilter(NamedTuple):
     feedback: np.ndarray | None = None
     #: Each channel's PLL frequency in radians a symbol, if the carrier is followed.
     turns: np.ndarray | None = None
-    #: Samples by which the input is delayed before it meets the taps.
-    lag: int = 0
+    #: Samples by which the input is delayed before it meets the taps: one, or one a channel.
+    lags: int | list[int] = 0
 
 
 class RecentSignal:
@@ -55,7 +55,8 @@ class RecentSignal:
     def warm(self) -> None:
         rings = np.zeros((3, 1, 1), self.rings.dtype)
         self.kernels.audible_span(rings, 1, 1, 1)
-        self.kernels.frozen_energies(rings, rings[:1], rings[:1], np.zeros(1), (1, 1, 1, 0))
+        taps, lags = rings[:1], np.zeros(1, np.int64)
+        self.kernels.frozen_energies(rings, taps, taps, np.zeros(1), lags, (1, 1, 1))
 
     def restart(self, position: int) -> None:
         """The rings do not hold the samples before `position`."""
@@ -92,7 +93,7 @@ class RecentSignal:
         points = max(POINTS, _FINAL_WORK // taps.size if final else 0)
         energies = self.kernels.frozen_energies(
             self.rings, taps, feedback.astype(taps.dtype, order="C"), turns,
-            (end, count, points, held.lag),
+            np.full(len(taps), held.lags, np.int64), (end, count, points),
         )  # fmt: skip
         return energies if self.head - end <= room - count else None
 
