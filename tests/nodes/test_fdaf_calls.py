@@ -70,6 +70,18 @@ def test_an_echo_that_stops_or_turns_over_leaves_no_burst(change):
     assert loudest_db(call, cancelled(canceller(512), call)) < 3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_words_that_end_quickly_in_a_dry_room_leave_no_burst(seed):
+    """Words fade in 50 ms, and the echo of wrong late taps goes on after them."""
+    rng = np.random.default_rng(seed)
+    words = signal.lfilter(np.hanning(800) / 400, 1, np.repeat(rng.random(20) < 0.5, RATE // 5))
+    far = words * signal.lfilter([1], [1, -1.9, 0.95], rng.normal(size=len(words)))
+    echo = echoes.through(far, PATH[:30])
+    call = Call(far, echo * np.repeat([1, 0.5], 2 * RATE), RATE)
+    node = canceller(2048, taps=np.r_[PATH[:30], np.zeros(300), PATH / 20])
+    assert loudest_db(call, cancelled(node, call)) < 3
+
+
 def test_a_talker_over_a_faint_far_end_is_not_learnt_as_an_echo(data):
     call = echoes.calls(data)["talker before the far end"]
     estimate = Fdaf(rate=RATE).process(call.far, reference=call.microphone)  # which has no guard

@@ -75,7 +75,7 @@ class EchoCanceller:
         self._recent = {name: _Recent(length) for name, length in lengths.items()}
         self._far, self._microphone, self._estimate, self._output = self._recent.values()
         self._position = 0
-        self._debt, self._peaks = np.zeros(2), np.zeros(2)
+        self._debt, self._peaks = np.zeros(4), np.zeros(2)
 
     def process(self, x: np.ndarray, d: np.ndarray, y: np.ndarray, output: np.ndarray) -> int:
         """Fill `y` with the estimate, and `output` if it is the error. Counts divergences."""
@@ -93,7 +93,7 @@ class EchoCanceller:
         """Compile every kernel. Changes no state."""
         self.tracker.warm()
         EchoSuppressor.warm()
-        guard(np.zeros(1), np.zeros(1), 0, 0, np.zeros(2))
+        guard(np.zeros(1), np.zeros(1), 0, 0, np.zeros(4))
 
     def adopt(self, old: "EchoCanceller", keep_taps: bool, keep_delay: bool) -> None:
         self._position, self._debt, self._peaks = old._position, old._debt.copy(), old._peaks.copy()

@@ -24,19 +24,24 @@ def guard(
     """Where one of the last `count` samples of `output` is too loud, put the microphone's.
 
     Both arrays start a quarter of `window` before those samples, and `microphone` goes on for as
-    far as its future is known. `state` is the debt, and the samples since it last grew:
+    far as its future is known. `state` is the debt, the samples since it last grew, and the
+    microphone's recent energy and its decaying peak.
 
         debt = max(0, debt + output^2 - 1.5 microphone^2)
 
     A near talker and an echo cancel at times, so some debt is needed. It is held to a share of the
     microphone's energy just before and just after, one of which lies in any window that holds the
-    debt. With no future to see, the output's recent energy stands in: little, with no talker.
+    debt. With no future to see, a low guess stands in: from the output's recent energy, which is
+    little with no talker, and less still when the microphone is falling, as at the end of a word.
     """
-    debt, age = state[0], state[1]
+    debt, age, level, peak = state[0], state[1], state[2], state[3]
     behind, ahead = window // 4, min(len(microphone) - len(output), window // 2)
+    keep = 1 - 1 / (2 * window + 1)
     for n in range(len(output) - count, len(output)):
         heard, left = microphone[n] ** 2, output[n] ** 2
         age += 1
+        level += min(heard, 1e300) - level / (behind + 1)
+        peak = min(max(level, peak * keep), 1e3 * level)
         if age > window:
             debt = 0.0
         if not left <= _RATIO * heard:
@@ -47,11 +52,12 @@ def guard(
                 future = 0.0
             else:
                 talk = _energy(output[n - behind : n])
-                future = talk * min(0.5, 10 * talk / (past + 1e-300))
+                latest = _energy(microphone[n - window // 100 : n + 1])
+                future = min(talk / 2, 20 * latest) * min(1.0, 20 * talk / (peak + 1e-300)) ** 2
             if debt + left - _RATIO * heard < _DEBT * min(past, future):
                 age = 0.0
             else:
                 output[n], left = microphone[n], heard
         debt += left - _RATIO * heard
         debt = debt if debt > 0 else 0.0
-    state[0], state[1] = debt, age
+    state[0], state[1], state[2], state[3] = debt, age, level, peak

@@ -84,7 +84,8 @@ def frozen_energies(
 
     Taps are `(channels, parts, length)`, oldest first. `turns` is each channel's PLL frequency in
     radians a symbol, or NaN without one, and `lags` the samples by which its input is delayed
-    before the taps. `span` is the end, how many outputs before it to cover, and how many to compute.
+    before the taps. `span` is the end, how many outputs before it to cover, and how many of them
+    to compute.
     """
     end, count, points = span
     (channels, parts, length), fed = taps.shape, feedback.shape[2]
