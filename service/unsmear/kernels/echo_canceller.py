@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from unsmear.kernels.echo_aligner import EchoAligner
-from unsmear.kernels.echo_guard import guard
+from unsmear.kernels.echo_guard import GUARD_SIZE, guard
 from unsmear.kernels.echo_suppressor import EchoSuppressor
 from unsmear.kernels.fdaf import SIZE
 from unsmear.kernels.path_tracker import PathTracker
@@ -75,7 +75,7 @@ class EchoCanceller:
         self._recent = {name: _Recent(length) for name, length in lengths.items()}
         self._far, self._microphone, self._estimate, self._output = self._recent.values()
         self._position = 0
-        self._debt, self._peaks = np.zeros(4), np.zeros(2)
+        self._guard, self._peaks = np.zeros(GUARD_SIZE), np.zeros(2)
 
     def process(self, x: np.ndarray, d: np.ndarray, y: np.ndarray, output: np.ndarray) -> int:
         """Fill `y` with the estimate, and `output` if it is the error. Counts divergences."""
@@ -93,10 +93,14 @@ class EchoCanceller:
         """Compile every kernel. Changes no state."""
         self.tracker.warm()
         EchoSuppressor.warm()
-        guard(np.zeros(1), np.zeros(1), 0, 0, np.zeros(4))
+        guard(np.zeros(1), np.zeros(1), 0, 0, np.zeros(GUARD_SIZE))
 
     def adopt(self, old: "EchoCanceller", keep_taps: bool, keep_delay: bool) -> None:
-        self._position, self._debt, self._peaks = old._position, old._debt.copy(), old._peaks.copy()
+        self._position, self._guard, self._peaks = (
+            old._position,
+            old._guard.copy(),
+            old._peaks.copy(),
+        )
         for name, recent in self._recent.items():
             recent.fill(old._recent[name].samples)
         self.tracker.adopt(old.tracker, keep_taps)
@@ -118,7 +122,7 @@ class EchoCanceller:
             "around": {
                 "recent": {name: recent.samples.copy() for name, recent in self._recent.items()},
                 "position": self._position,
-                "debt": self._debt.copy(),
+                "guard": self._guard.copy(),
                 "peaks": self._peaks.copy(),
                 **{name: _saved(part) for name, part in self._parts().items()},
             },
@@ -133,8 +137,8 @@ class EchoCanceller:
         state = state["around"]
         for name, recent in self._recent.items():
             recent.fill(state["recent"][name])
-        self._position, self._debt[:], self._peaks[:] = (
-            state[key] for key in ("position", "debt", "peaks")
+        self._position, self._guard[:], self._peaks[:] = (
+            state[key] for key in ("position", "guard", "peaks")
         )
         for name, part in self._parts().items():
             _restore(part, state[name])
@@ -186,7 +190,7 @@ class EchoCanceller:
         output = self._output.samples
         if self._options.step:
             microphone = self._microphone.samples[-len(output) - self._lag :]
-            guard(output, microphone, count, self._window, self._debt)
+            guard(output, microphone, count, self._window, self._guard)
         return output[-count:]
 
 

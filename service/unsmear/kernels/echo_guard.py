@@ -7,6 +7,7 @@ from unsmear.kernels.jit import kernel
 # Output may have this many times the microphone's energy, and a debt of that share more: 1.98 in
 # all, which is under 3 dB.
 _RATIO, _DEBT = 1.5, 0.48
+GUARD_SIZE = 4
 
 
 @kernel

@@ -98,7 +98,7 @@ class FdafEngine(AdaptiveEngine[FdafSettings]):
             y[:] = estimates.T
             if _zero_faults(y):
                 divergences = divergences or 1
-            self.recent.kernels.record_block(self.recent.rings, x, delayed, y, self.position)
+            self.recent.record(x, delayed, y, self.position)
             self.kernels.measure_error(
                 x, d, delayed, y, self.sums, self.position, self.bin_width, False
             )

@@ -58,6 +58,10 @@ class RecentSignal:
         taps, lags = rings[:1], np.zeros(1, np.int64)
         self.kernels.frozen_energies(rings, taps, taps, np.zeros(1), lags, (1, 1, 1))
 
+    def record(self, x: np.ndarray, targets: np.ndarray, y: np.ndarray, position: int) -> None:
+        """For an engine whose own kernel does not fill the rings."""
+        self.kernels.record_block(self.rings, x, targets, y, position)
+
     def restart(self, position: int) -> None:
         """The rings do not hold the samples before `position`."""
         self._since, self.head = position and position + self._reach, position

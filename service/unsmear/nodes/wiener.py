@@ -151,7 +151,7 @@ class WienerEngine(AdaptiveEngine[WienerSettings]):
                 self._collect(self.pending, now)
             if now % self.period == 0 and self._is_learning(now - 1) and not self.pending:
                 self._submit(now)
-        self.recent.kernels.record_block(self.recent.rings, x, delayed, y, start)
+        self.recent.record(x, delayed, y, start)
         self.measure_error(x, d, delayed, y, self.sums, start, self.bin_width, self.give_error)
 
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
