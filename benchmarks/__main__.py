@@ -13,5 +13,5 @@ if name == "speed":  # a peer's idle BLAS threads would spin on the core that it
 modules = [info.name for info in pkgutil.iter_modules(benchmarks.__path__)]
 module = import_module(f"benchmarks.{name}") if name in modules and name[0] != "_" else None
 if not hasattr(module, "main"):
-    sys.exit(f"there is no benchmark '{name}'; docs/performance.md lists them")
+    sys.exit(f"there is no benchmark '{name}'; docs/internals/performance.md lists them")
 module.main(*arguments)

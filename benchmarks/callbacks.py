@@ -16,12 +16,12 @@ from pathlib import Path
 
 import numpy as np
 
-from unsmear.audio.callback import Callback
-from unsmear.audio.devices import portaudio
-from unsmear.audio.keeper import Keeper
-from unsmear.audio.playback import Playback
-from unsmear.audio.priority import SWITCH_SECONDS
-from unsmear.audio.rings import Rings, Route
+from unsmear.devices.callback import Callback
+from unsmear.devices.discovery import portaudio
+from unsmear.devices.playback import Playback
+from unsmear.devices.portaudio_supervisor import Keeper
+from unsmear.devices.priority import SWITCH_SECONDS
+from unsmear.devices.rings import Rings, Route
 
 RATE, BLOCK, AHEAD = 48000, 256, 16384
 SILENCE = np.zeros((BLOCK, 2), np.float32)

@@ -15,7 +15,7 @@ import psutil
 from benchmarks.speed import one_core
 from benchmarks.speed.start import seconds_to_first_sample
 from unsmear import Pipeline
-from unsmear.nodes.fir import MAX_HELD
+from unsmear.nodes.filters.fir import MAX_HELD
 
 RATE = 48000
 ROUNDS = 3

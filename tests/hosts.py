@@ -8,9 +8,9 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from running import COMMAND
-from unsmear.pipeline.document import Document
-from unsmear.runtime.own_file import OwnFile
-from unsmear.runtime.stage_host import StageHost
+from unsmear.pipeline.planning.document import Document
+from unsmear.runtime.hosts.local_settings import OwnFile
+from unsmear.runtime.hosts.stage_host import StageHost
 
 
 def addresses(*names):

@@ -1,4 +1,4 @@
-"""The table that `scripts/bench` ends with, as docs/performance.md holds it."""
+"""The table that `scripts/bench` ends with, as docs/internals/performance.md holds it."""
 
 from typing import NamedTuple
 

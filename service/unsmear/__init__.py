@@ -7,9 +7,9 @@ from unsmear.errors import Conflict, InputError, RunError, UnsmearError
 
 if TYPE_CHECKING:
     from unsmear.api import Pipeline
-    from unsmear.control.client import Client
-    from unsmear.control.subscriber import Subscriber
-    from unsmear.nodes.zmq_blocks import Receiver, Sender
+    from unsmear.control.rpc.client import Client
+    from unsmear.control.telemetry.subscriber import Subscriber
+    from unsmear.nodes.transports.zmq_client import Receiver, Sender
 
 __all__ = [
     "Client",
@@ -25,11 +25,11 @@ __all__ = [
 
 # Loaded on first use, so that a control client never pays for numpy or numba.
 _HOMES = {
-    "Subscriber": "unsmear.control.subscriber",
-    "Client": "unsmear.control.client",
+    "Subscriber": "unsmear.control.telemetry.subscriber",
+    "Client": "unsmear.control.rpc.client",
     "Pipeline": "unsmear.api",
-    "Receiver": "unsmear.nodes.zmq_blocks",
-    "Sender": "unsmear.nodes.zmq_blocks",
+    "Receiver": "unsmear.nodes.transports.zmq_client",
+    "Sender": "unsmear.nodes.transports.zmq_client",
 }
 
 

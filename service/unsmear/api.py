@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from unsmear.control.journal import preview
-from unsmear.control.recorder import check_recordable
+from unsmear.control.persistence.journal import preview
+from unsmear.control.persistence.recorder import check_recordable
 from unsmear.control.run import Run
 from unsmear.errors import UnsmearError
-from unsmear.pipeline.document import Document
-from unsmear.pipeline.plan import Plan
-from unsmear.pipeline.planner import make_plan
+from unsmear.pipeline.planning.document import Document
+from unsmear.pipeline.planning.plan import Plan
+from unsmear.pipeline.planning.planner import make_plan
 
 
 class Pipeline:
@@ -42,7 +42,7 @@ class Pipeline:
         output: str | os.PathLike[str] | None = None,
     ) -> Self:
         """The run that `record` kept in `folder`. Files go to `output`, or to `folder/replay`."""
-        from unsmear.control.replay import replay_plan
+        from unsmear.control.persistence.replay import replay_plan
 
         pipeline = cls.__new__(cls)
         pipeline._use(replay_plan(Path(folder), overrides or {}, Path(output) if output else None))
@@ -78,6 +78,6 @@ class Pipeline:
         return Run(self._plan, self._draw if self._plan.options.plot else None)
 
     def _draw(self, result: dict[str, Any]) -> None:
-        from unsmear.experiments.run_plot import draw_run
+        from unsmear.analysis.run_plot import draw_run
 
         draw_run(self._plan, result)

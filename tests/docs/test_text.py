@@ -11,7 +11,7 @@ from docs.exceptions import ADDED, INTERRUPTED, NOT_RUN
 from docs.pages import PAGES, blocks_of, prose_of, steps_of, text_of, unsmear_commands
 from running import ROOT, command
 from unsmear.cli.commands import app
-from unsmear.recipes import METHODS
+from unsmear.designers import METHODS
 
 
 def leaves(group, path=()):

@@ -1,6 +1,6 @@
 from examples import Example
 
-MOVES = "tests/nodes/test_channel_models.py"
+MOVES = "tests/nodes/channels/test_channel_models.py"
 RECEIVER = {"carrier_offset": 30, "phase_noise": 2, "iq_gain_db": 1, "clip": 2, "bits": 22}
 
 EXAMPLES = [

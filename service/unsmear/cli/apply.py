@@ -47,7 +47,7 @@ def apply(
 ) -> None:
     """Filter a file. The output is as long as the input, and lines up with it."""
     from unsmear.cli.apply_plan import Request, plan
-    from unsmear.cli.following import follow
+    from unsmear.cli.running.follow import follow
 
     given = hints.given_hints(
         rate=rate,

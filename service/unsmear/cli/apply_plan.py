@@ -12,15 +12,15 @@ import numpy as np
 from unsmear.api import Pipeline
 from unsmear.cli.hints import hints_of
 from unsmear.errors import InputError, shown
-from unsmear.formats.grid import read_grid
-from unsmear.formats.image import ImageReader
-from unsmear.formats.npy import NpyWriter
-from unsmear.formats.raw import RAW_WRITERS
-from unsmear.formats.sigmf import files_of
-from unsmear.formats.signals import open_signal, writer_class
-from unsmear.formats.taps import Coefficients, read_coefficients
-from unsmear.formats.taps_hints import hints_from, how_to_set
-from unsmear.nodes.values import DEFAULT_RATE, to_samples
+from unsmear.formats.coefficients.grid import read_grid
+from unsmear.formats.coefficients.hints import hints_from, how_to_set
+from unsmear.formats.coefficients.reader import Coefficients, read_coefficients
+from unsmear.formats.signals.file_types import open_signal, writer_class
+from unsmear.formats.signals.image import ImageReader
+from unsmear.formats.signals.npy import NpyWriter
+from unsmear.formats.signals.raw import RAW_WRITERS
+from unsmear.formats.signals.sigmf import files_of
+from unsmear.nodes.core.values import DEFAULT_RATE, to_samples
 
 #: Values in a block: enough for Python's share of the time to be small.
 _BLOCK_VALUES = 2**15

@@ -4,10 +4,13 @@ from typing import Annotated
 
 import typer
 
-from unsmear.cli import ctl, design, devices, keys, measure, nodes, pipelines, replay, stage, sweep
+from unsmear.cli import design, keys, nodes, pipelines, sweep
 from unsmear.cli.apply import apply
+from unsmear.cli.ctl import commands as ctl
 from unsmear.cli.inspect import inspect
-from unsmear.cli.web import web
+from unsmear.cli.measuring import devices, measure
+from unsmear.cli.running import replay, stage
+from unsmear.cli.running.web import web
 
 app = typer.Typer(
     no_args_is_help=True,

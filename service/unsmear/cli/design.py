@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from unsmear.cli.output import print_json, print_table, tell
+from unsmear.designers import METHODS, recipe_class
 from unsmear.errors import InputError, SettingsError
-from unsmear.recipes import METHODS, recipe_class
 
 if TYPE_CHECKING:
-    from unsmear.formats.design_file import DesignFile
-    from unsmear.nodes.values import Context
+    from unsmear.formats.coefficients.design_file import DesignFile
+    from unsmear.nodes.core.values import Context
 
 RAW_ARGUMENTS = {"allow_extra_args": True, "ignore_unknown_options": True}
 _UNITS = {"cost": " multiplies a sample"}
@@ -61,13 +61,13 @@ def _design(
     quiet: bool,
     as_json: bool,
 ) -> None:
+    from unsmear.analysis.figures import figure_in
     from unsmear.cli.progress import showing_progress
     from unsmear.design.progress import listening
-    from unsmear.experiments.figures import figure_in
-    from unsmear.formats.export import check_export, export
-    from unsmear.nodes.values import Context
-    from unsmear.pipeline.options import Options
-    from unsmear.recipes.request import read_recipe, stored
+    from unsmear.designers.request import read_recipe, stored
+    from unsmear.formats.coefficients.export import check_export, export
+    from unsmear.nodes.core.values import Context
+    from unsmear.pipeline.planning.options import Options
 
     context = Context()
     recipe = read_recipe(method, values, context)
@@ -139,7 +139,7 @@ def _text(key: str, value: Any) -> str:
 
 
 def _usage(file: "DesignFile", output: Path) -> str:
-    from unsmear.formats.taps_binary import RAW_SUFFIXES
+    from unsmear.formats.coefficients.binary import RAW_SUFFIXES
 
     suffix, taps, hints = output.suffix.lower(), file.settings.get("taps"), ""
     if suffix in RAW_SUFFIXES:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn, get_args, get_origin
 
 from unsmear.errors import InputError, Problem, SettingsError, suggest
-from unsmear.nodes.settings import Settings
-from unsmear.pipeline.document import parse_assignments
+from unsmear.nodes.core.settings import Settings
+from unsmear.pipeline.planning.document import parse_assignments
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _NUMBERS = re.compile(r"[-+\d.][-+\d.ej ]*(,[-+\d.ej ]+)+", re.IGNORECASE)

@@ -15,7 +15,7 @@ from unsmear.errors import InputError, shown
 if TYPE_CHECKING:
     import numpy as np
 
-    from unsmear.formats.reader import Hints
+    from unsmear.formats.signals.reader import Hints
 
 
 def _flag(metavar: str, help: str) -> Any:
@@ -40,7 +40,7 @@ _SETTING = re.compile(
 
 def given_hints(**flags: Any) -> dict[str, Any]:
     """Those that were given, as `file_source` takes them."""
-    from unsmear.nodes.values import MAX_CHANNELS
+    from unsmear.nodes.core.values import MAX_CHANNELS
 
     given = {key: value for key, value in flags.items() if value is not None}
     if not 0 < given.get("rate", 1) < math.inf:
@@ -59,7 +59,7 @@ def given_hints(**flags: Any) -> dict[str, Any]:
 
 
 def hints_of(given: dict[str, Any]) -> "Hints":
-    from unsmear.formats.reader import Hints
+    from unsmear.formats.signals.reader import Hints
 
     return Hints(**given)
 
@@ -68,8 +68,8 @@ def named_file(text: str) -> tuple[Path, dict[str, Any]]:
     """A name, or a mapping such as `{path: f.raw, dtype: int24}`: the file, and its other keys."""
     if not text.startswith("{") or os.path.exists(text):
         return Path(text), {}
-    from unsmear.formats.taps_hints import hints_from
-    from unsmear.pipeline.document import parse_assignments
+    from unsmear.formats.coefficients.hints import hints_from
+    from unsmear.pipeline.planning.document import parse_assignments
 
     try:
         written = parse_assignments([f"file={text}"])["file"]
@@ -86,7 +86,7 @@ def listed_taps(text: str) -> "np.ndarray | None":
     if os.path.exists(text) or not re.fullmatch(r"\[.*\]|[-+\d.ej ]+(,[-+\d.ej ]+)+", text):
         return None
     from unsmear.cli.flags import read_value
-    from unsmear.nodes.values import to_array
+    from unsmear.nodes.core.values import to_array
 
     try:
         return to_array(read_value(text))

@@ -42,9 +42,9 @@ def inspect(
     as_json: JsonFlag = False,
 ) -> None:
     """Tell how a signal or coefficient file is understood."""
-    from unsmear.experiments.inspection import inspect_file
-    from unsmear.formats.taps_hints import hints_from
-    from unsmear.nodes.values import to_json
+    from unsmear.analysis.inspection import inspect_file
+    from unsmear.formats.coefficients.hints import hints_from
+    from unsmear.nodes.core.values import to_json
 
     given = hints.given_hints(
         rate=rate,
@@ -64,7 +64,7 @@ def inspect(
     with hints.naming_flags():
         found = inspect_file(file, replace(said, **given), for_plot=plot is not None)
     if plot:
-        from unsmear.experiments.inspection_plot import draw
+        from unsmear.analysis.inspection_plot import draw
 
         draw(plot, file.name, found)
     readings = {"signal": found.signal, "coefficients": found.coefficients}

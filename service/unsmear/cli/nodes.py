@@ -14,18 +14,18 @@ def nodes(
     markdown: Annotated[bool, typer.Option("--markdown", help="Print the reference page.")] = False,
 ) -> None:
     """List the types of node, or show the settings of one."""
-    from unsmear.nodes import reference
-    from unsmear.nodes.registry import node_class, node_types
+    from unsmear.nodes.core import descriptions
+    from unsmear.nodes.core.registry import node_class, node_types
 
     kinds = [node_class(name) for name in ([type_name] if type_name else node_types())]
     if markdown:
-        print(reference.reference_page())
+        print(descriptions.reference_page())
     elif as_json:
-        schemas = {kind.type_name: reference.schema_of(kind) for kind in kinds}
+        schemas = {kind.type_name: descriptions.schema_of(kind) for kind in kinds}
         print_json(schemas[type_name] if type_name else schemas)
     elif type_name:
         print(inspect.cleandoc(kinds[0].__doc__ or ""))
-        for row in reference.setting_rows(kinds[0].settings_class):
+        for row in descriptions.setting_rows(kinds[0].settings_class):
             notes = [
                 row.values,
                 row.default if row.default == "required" else f"default {row.default}",
@@ -33,4 +33,4 @@ def nodes(
             notes += ["live"] * (row.live == "yes")
             print(f"\n{row.setting}: {row.meaning}\n    {'; '.join(notes)}")
     else:
-        print_table((kind.type_name, reference.summary_of(kind)) for kind in kinds)
+        print_table((kind.type_name, descriptions.summary_of(kind)) for kind in kinds)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from unsmear.cli.output import JsonFlag, print_json, print_table, tell
+from unsmear.cli.running.web import WebHost, WebPort, dashboard
 from unsmear.cli.shipped import STARTER, copy_pipeline, shipped
-from unsmear.cli.web import WebHost, WebPort, dashboard
 
 if TYPE_CHECKING:
     from unsmear.api import Pipeline
@@ -40,8 +40,8 @@ def run(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a pipeline. Ctrl-C drains it and closes its files; a second one ends it at once."""
-    from unsmear.cli.following import follow
-    from unsmear.cli.report import figures_of, print_report
+    from unsmear.cli.running.follow import follow
+    from unsmear.cli.running.report import figures_of, print_report
 
     if web := web or web_port is not None or web_host is not None:
         overrides = _with_control(file, overrides or [])
@@ -64,7 +64,7 @@ def check(
 ) -> None:
     """Report every mistake in a pipeline or a sweep. Nothing is run."""
     from unsmear.cli.sweep import check_sweep
-    from unsmear.pipeline.document import Document, parse_assignments
+    from unsmear.pipeline.planning.document import Document, parse_assignments
 
     given = {**Document.load(file).values, **parse_assignments(overrides or [])}
     if given.get("sweep") is not None:
@@ -109,7 +109,7 @@ def init(
 
 def _with_control(file: Path, overrides: list[str]) -> list[str]:
     """The dashboard needs a control socket."""
-    from unsmear.pipeline.document import Document, parse_assignments
+    from unsmear.pipeline.planning.document import Document, parse_assignments
 
     document = Document.load(file)
     document.override(parse_assignments(overrides))
@@ -119,7 +119,7 @@ def _with_control(file: Path, overrides: list[str]) -> list[str]:
 
 def _load(file: Path, overrides: list[str] | None, **options: object) -> "Pipeline":
     from unsmear.api import Pipeline
-    from unsmear.pipeline.document import parse_assignments
+    from unsmear.pipeline.planning.document import parse_assignments
 
     given = {key: value for key, value in options.items() if value is not None}
     pipeline = Pipeline.load(file, {**parse_assignments(overrides or []), **given})

@@ -13,8 +13,8 @@ from unsmear.cli.progress import showing_progress
 from unsmear.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from unsmear.experiments.sweep.loading import CheckedSweep
-    from unsmear.experiments.sweep.results import Sweep
+    from unsmear.sweeps.loading import CheckedSweep
+    from unsmear.sweeps.results import Sweep
 
 MAX_WORKERS = 1024
 MAX_ROWS_SHOWN = 60
@@ -40,9 +40,9 @@ def sweep(
     as_json: JsonFlag = False,
 ) -> None:
     """Measure error rates over a grid of settings. Run it again to resume."""
-    from unsmear.experiments.sweep import tables
-    from unsmear.experiments.sweep.loading import describe
-    from unsmear.experiments.sweep.running import run_sweep
+    from unsmear.sweeps import tables
+    from unsmear.sweeps.loading import describe
+    from unsmear.sweeps.running import run_sweep
 
     execute = _executor(workers, scheduler)
     checked, folder = _load(file, overrides), output or Path(f"{file.stem}-results")
@@ -56,7 +56,7 @@ def sweep(
     for path, table in zip(files, rows.values(), strict=True):
         tables.write_csv(path, table)
     if rows["pooled"] and not no_plot:
-        from unsmear.experiments.sweep.plots import draw_sweep
+        from unsmear.sweeps.plots.all_figures import draw_sweep
 
         files += draw_sweep(checked.sweep, results, folder)
     if faulty := sum(bool(row["faults"]) for row in rows["points"]):
@@ -89,8 +89,8 @@ def check_sweep(file: Path, overrides: list[str] | None, as_json: bool) -> None:
 
 
 def _load(file: Path, overrides: list[str] | None) -> "CheckedSweep":
-    from unsmear.experiments.sweep.loading import load_sweep
-    from unsmear.pipeline.document import parse_assignments
+    from unsmear.pipeline.planning.document import parse_assignments
+    from unsmear.sweeps.loading import load_sweep
 
     checked = load_sweep(file, parse_assignments(overrides or []))
     for notice in checked.notices:
@@ -100,20 +100,20 @@ def _load(file: Path, overrides: list[str] | None) -> "CheckedSweep":
 
 def _executor(workers: int | None, scheduler: str | None) -> Any:
     if scheduler is None:
-        from unsmear.experiments.sweep.local import run_locally, usable_cores
+        from unsmear.sweeps.local import run_locally, usable_cores
 
         return partial(run_locally, workers=workers or usable_cores())
     if workers is not None:
         raise InputError("--workers counts local processes; leave it out with --scheduler")
     if not scheduler.strip():
         raise InputError("--scheduler is empty; give an address such as tcp://127.0.0.1:8786")
-    from unsmear.experiments.sweep.cluster import run_on_cluster
+    from unsmear.sweeps.cluster import run_on_cluster
 
     return partial(run_on_cluster, address=scheduler, notify=partial(tell, "notice"))
 
 
 def _print_rows(sweep: "Sweep", rows: Sequence[dict[str, Any]]) -> None:
-    from unsmear.experiments.sweep.tables import column_of
+    from unsmear.sweeps.tables import column_of
 
     keys = [column_of(axis.key) for axis in sweep.axes]
     table = [[*keys, "symbols", "SER", "BER", f"BER, {100 * sweep.confidence:g}% interval", "MSE"]]

@@ -1,1 +1,5 @@
-"""The controller, its JSON-RPC socket and the client."""
+"""The controller, which takes a plan from start to end.
+
+`rpc` is its socket and client, `changes` alters the running pipeline, `persistence` keeps it on
+disk, and `telemetry` publishes what it does.
+"""

@@ -9,17 +9,17 @@ from typing import Any, TypeVar
 
 import zmq.asyncio
 
+from unsmear.control.changes.timeline import Pending, Timeline
 from unsmear.control.feature import Feature
 from unsmear.control.features import FEATURES
 from unsmear.control.latency import latency_of
 from unsmear.control.recovery import Recovery
-from unsmear.control.server import ControlServer
-from unsmear.control.timeline import Pending, Timeline
+from unsmear.control.rpc.server import ControlServer
 from unsmear.errors import RunError, UnsmearError
-from unsmear.nodes.values import Context
-from unsmear.pipeline.changes import ChangeRequest
-from unsmear.pipeline.plan import Plan
-from unsmear.runtime.handles import StageHandle
+from unsmear.nodes.core.values import Context
+from unsmear.pipeline.planning.changes import ChangeRequest
+from unsmear.pipeline.planning.plan import Plan
+from unsmear.runtime.stage_handles import StageHandle
 from unsmear.runtime.supervisor import Supervisor
 
 # A stage that takes longer than this to give its status is shown as it last was.

@@ -5,11 +5,11 @@ import inspect
 from typing import Any
 
 from unsmear.control.feature import Feature
-from unsmear.nodes.engine import Stream
-from unsmear.nodes.reference import schema_of, summary_of
-from unsmear.nodes.settings import is_live
-from unsmear.pipeline.plan import Plan, PlannedNode
-from unsmear.recipes import METHODS, recipe_class
+from unsmear.designers import METHODS, recipe_class
+from unsmear.nodes.core.descriptions import schema_of, summary_of
+from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.settings import is_live
+from unsmear.pipeline.planning.plan import Plan, PlannedNode
 
 _BYPASS = {
     "title": "Bypass",

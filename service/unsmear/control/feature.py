@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from unsmear.nodes.settings import Settings
+from unsmear.nodes.core.settings import Settings
 
 if TYPE_CHECKING:
+    from unsmear.control.changes.timeline import Pending
     from unsmear.control.controller import Controller
-    from unsmear.control.timeline import Pending
 
 
 class Feature:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from unsmear.pipeline.plan import Plan
+from unsmear.pipeline.planning.plan import Plan
 
 
 def latency_of(plan: Plan, nodes: Mapping[str, Mapping[str, Any]]) -> dict[str, int] | None:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from unsmear.control.feature import Feature
 from unsmear.errors import InputError, UnsmearError
-from unsmear.nodes.outflow import OutflowEngine
+from unsmear.nodes.sinks.external_sink import OutflowEngine
 
 if TYPE_CHECKING:
-    from unsmear.control.timeline import Pending
+    from unsmear.control.changes.timeline import Pending
 
 POLL_SECONDS = 0.05
 

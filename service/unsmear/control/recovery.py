@@ -8,9 +8,9 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from unsmear.errors import RunError
-from unsmear.pipeline.progress import DONE, open_progress
-from unsmear.runtime.handles import ProcessStage, StageHandle
-from unsmear.runtime.hangs import LOOK_SECONDS, HangWatch
+from unsmear.pipeline.running.progress import DONE, open_progress
+from unsmear.runtime.hang_detection import LOOK_SECONDS, HangWatch
+from unsmear.runtime.stage_handles import ProcessStage, StageHandle
 from unsmear.runtime.supervisor import StageLost
 
 if TYPE_CHECKING:

@@ -9,14 +9,14 @@ from dataclasses import replace
 from typing import Any, Self
 
 from unsmear.control.controller import Controller
-from unsmear.control.journal import Journal, Store
-from unsmear.control.methods import ControlMethods
-from unsmear.control.outputs import Outputs
-from unsmear.control.pipeline_file import PipelineFile
-from unsmear.control.recorder import recorded
+from unsmear.control.persistence.journal import Journal, Store
+from unsmear.control.persistence.partial_files import Outputs
+from unsmear.control.persistence.pipeline_file import PipelineFile
+from unsmear.control.persistence.recorder import recorded
+from unsmear.control.rpc.methods import ControlMethods
 from unsmear.errors import RunError, UnsmearError
-from unsmear.nodes.values import to_json
-from unsmear.pipeline.plan import Plan
+from unsmear.nodes.core.values import to_json
+from unsmear.pipeline.planning.plan import Plan
 
 
 class Run(ControlMethods):

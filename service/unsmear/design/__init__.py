@@ -5,20 +5,20 @@ from typing import Any
 
 # Each designer's module. Loaded on first use, since some need scipy or numba.
 _HOMES = {
-    "inverse": "least_squares",
-    "series": "simple_inverses",
-    "iir_inverse": "simple_inverses",
-    "compare": "comparison",
-    "wiener": "recordings",
-    "response": "response_fit",
-    "multirate": "multirate_fit",
-    "cheapest_multirate": "multirate_search",
-    "fir2d": "plane",
-    "lowpass2d": "named2d",
-    "circular2d": "named2d",
-    "fan2d": "named2d",
-    "min_energy2d": "named2d",
-    "nyquist2d": "named2d",
+    "inverse": "one_dimensional.least_squares",
+    "series": "one_dimensional.simple_inverses",
+    "iir_inverse": "one_dimensional.simple_inverses",
+    "compare": "one_dimensional.comparison",
+    "wiener": "one_dimensional.wiener_filter",
+    "response": "one_dimensional.response_fit",
+    "multirate": "one_dimensional.multirate_fit",
+    "cheapest_multirate": "one_dimensional.multirate_search",
+    "fir2d": "two_dimensional.linear_phase",
+    "lowpass2d": "two_dimensional.standard_filters",
+    "circular2d": "two_dimensional.standard_filters",
+    "fan2d": "two_dimensional.standard_filters",
+    "min_energy2d": "two_dimensional.standard_filters",
+    "nyquist2d": "two_dimensional.standard_filters",
 }
 
 __all__ = list(_HOMES)

@@ -67,4 +67,4 @@ def _expire_together(cache: Any) -> None:
 
 @functools.cache
 def _last_edit() -> float:
-    return max((path.stat().st_mtime for path in Path(__file__).parent.glob("*.py")), default=0)
+    return max((path.stat().st_mtime for path in Path(__file__).parent.rglob("*.py")), default=0)

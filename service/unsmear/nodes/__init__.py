@@ -3,53 +3,54 @@
 from importlib import import_module
 from typing import Any
 
-# One line registers a node: its YAML type, which is also its module, and its class.
+# One line registers a node: its YAML type, which is also its module; its folder and class.
 _CLASSES = {
-    "file_source": "FileSource",
-    "audio_source": "AudioSource",
-    "zmq_source": "ZmqSource",
-    "stdin_source": "StdinSource",
-    "serial_source": "SerialSource",
-    "signal": "Signal",
-    "symbols": "Symbols",
-    "gain": "Gain",
-    "mix": "Mix",
-    "delay": "Delay",
-    "channel": "Channel",
-    "noise": "Noise",
-    "fir": "Fir",
-    "multirate": "Multirate",
-    "fir2d": "Fir2d",
-    "lms": "Lms",
-    "rls": "Rls",
-    "apa": "Apa",
-    "cma": "Cma",
-    "fdaf": "Fdaf",
-    "wiener": "Wiener",
-    "iir": "Iir",
-    "peq": "Peq",
-    "hum": "Hum",
-    "decimate": "Decimate",
-    "interpolate": "Interpolate",
-    "resample": "Resample",
-    "matched_filter": "MatchedFilter",
-    "limiter": "Limiter",
-    "meter": "Meter",
-    "score": "Score",
-    "file_sink": "FileSink",
-    "audio_sink": "AudioSink",
-    "zmq_sink": "ZmqSink",
-    "stdout_sink": "StdoutSink",
-    "null_sink": "NullSink",
+    "file_source": "sources.FileSource",
+    "audio_source": "sources.AudioSource",
+    "zmq_source": "sources.ZmqSource",
+    "stdin_source": "sources.StdinSource",
+    "serial_source": "sources.SerialSource",
+    "signal": "sources.Signal",
+    "symbols": "radio.Symbols",
+    "gain": "dynamics.Gain",
+    "mix": "dynamics.Mix",
+    "delay": "filters.Delay",
+    "channel": "channels.Channel",
+    "noise": "channels.Noise",
+    "fir": "filters.Fir",
+    "multirate": "filters.Multirate",
+    "fir2d": "filters.Fir2d",
+    "lms": "adaptive.Lms",
+    "rls": "adaptive.Rls",
+    "apa": "adaptive.Apa",
+    "cma": "adaptive.Cma",
+    "fdaf": "adaptive.Fdaf",
+    "wiener": "adaptive.Wiener",
+    "iir": "filters.Iir",
+    "peq": "filters.Peq",
+    "hum": "adaptive.Hum",
+    "decimate": "rates.Decimate",
+    "interpolate": "rates.Interpolate",
+    "resample": "rates.Resample",
+    "matched_filter": "radio.MatchedFilter",
+    "limiter": "dynamics.Limiter",
+    "meter": "meters.Meter",
+    "score": "meters.Score",
+    "file_sink": "sinks.FileSink",
+    "audio_sink": "sinks.AudioSink",
+    "zmq_sink": "sinks.ZmqSink",
+    "stdout_sink": "sinks.StdoutSink",
+    "null_sink": "sinks.NullSink",
 }
 
-__all__ = list(_CLASSES.values())
+__all__ = [home.partition(".")[2] for home in _CLASSES.values()]
 
 
 def __getattr__(name: str) -> Any:
-    for module, class_name in _CLASSES.items():
+    for module, home in _CLASSES.items():
+        folder, _, class_name = home.partition(".")
         if name == class_name:
-            return getattr(import_module(f"{__name__}.{module}"), name)
+            return getattr(import_module(f"{__name__}.{folder}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,1 +1,4 @@
-"""From YAML to a checked plan, and the loop that runs nodes on frames. No sockets."""
+"""Pipelines, with no sockets.
+
+`planning` turns YAML into a checked plan, and `running` runs a stage's nodes on frames.
+"""

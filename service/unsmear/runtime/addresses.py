@@ -5,10 +5,10 @@ from typing import Any
 
 import zmq.asyncio
 
-from unsmear.pipeline.plan import Plan
-from unsmear.runtime.conduit import new_token
-from unsmear.runtime.handles import OnEvent, ProcessStage, StageHandle
-from unsmear.runtime.remote import RemoteStage
+from unsmear.pipeline.planning.plan import Plan
+from unsmear.runtime.hosts.reliable_link import new_token
+from unsmear.runtime.hosts.remote_stage import RemoteStage
+from unsmear.runtime.stage_handles import OnEvent, ProcessStage, StageHandle
 
 
 def place_stages(

@@ -12,7 +12,7 @@ import zmq
 
 from unsmear.errors import InputError
 from unsmear.formats.keys import FULL, ROLES, read_client_key, read_clients, read_service_key
-from unsmear.pipeline.endpoints import check_bind, is_loopback
+from unsmear.pipeline.planning.endpoints import check_bind, is_loopback
 
 __all__ = [
     "ROLES",

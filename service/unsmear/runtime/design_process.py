@@ -59,9 +59,9 @@ def _give_way(pid: int) -> None:
 
 def _serve() -> None:
     from unsmear.design.progress import listening
-    from unsmear.nodes.values import Context
-    from unsmear.pipeline.chain import cause_of
-    from unsmear.recipes.request import read_recipe
+    from unsmear.designers.request import read_recipe
+    from unsmear.nodes.core.values import Context
+    from unsmear.pipeline.running.chain import cause_of
 
     def send(message: dict[str, Any]) -> None:
         sys.stdout.buffer.write(pack_whole(message))

@@ -42,7 +42,7 @@ class Launcher:
                     self._obey(json.loads(line))
 
     def end_stages(self) -> None:
-        from unsmear.pipeline.stages import ABORT_SECONDS
+        from unsmear.pipeline.planning.stages import ABORT_SECONDS
 
         os.close(self._lifeline_end)
         deadline = time.monotonic() + ABORT_SECONDS + 0.5

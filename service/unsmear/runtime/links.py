@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import zmq
 
-from unsmear.audio.priority import raise_threads_named
+from unsmear.devices.priority import raise_threads_named
 from unsmear.errors import InputError
 from unsmear.formats import wire
 from unsmear.formats.frame import Frame
-from unsmear.nodes.engine import Stream
-from unsmear.nodes.zmq_socket import plain_send
-from unsmear.pipeline.batches import high_water_mark
-from unsmear.runtime.conduit import Conduit
-from unsmear.runtime.exchange import Exchange, LinkExchange, connecting_socket
+from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.transports.zmq_socket import plain_send
+from unsmear.pipeline.running.batches import high_water_mark
+from unsmear.runtime.hosts.reliable_link import Conduit
+from unsmear.runtime.hosts.tcp_transport import Exchange, LinkExchange, connecting_socket
 
 # Between hosts a message is under way until word of it has come back, so more of them are.
 WINDOW = 32

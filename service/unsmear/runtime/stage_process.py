@@ -12,8 +12,8 @@ from typing import Any
 import zmq
 
 from unsmear.errors import InputError
-from unsmear.pipeline.chain import cause_of
-from unsmear.pipeline.stage import QUICK_CALLS, SLOW_CALLS, Stage
+from unsmear.pipeline.running.chain import cause_of
+from unsmear.pipeline.running.stage import QUICK_CALLS, SLOW_CALLS, Stage
 from unsmear.runtime.links import ZmqLinks
 from unsmear.runtime.messages import CALL, pack, read_message
 

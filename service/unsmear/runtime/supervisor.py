@@ -11,13 +11,13 @@ from typing import Any, TypeVar
 
 import zmq.asyncio
 
-from unsmear.audio.rings import make_folder
+from unsmear.devices.rings import make_folder
 from unsmear.errors import RunError, UnsmearError
-from unsmear.nodes.settings import Settings
-from unsmear.pipeline.plan import Plan
+from unsmear.nodes.core.settings import Settings
+from unsmear.pipeline.planning.plan import Plan
 from unsmear.runtime.addresses import place_stages
-from unsmear.runtime.handles import InlineStage, OnEvent, ProcessStage, StageHandle
 from unsmear.runtime.launching import dismiss_spare_launcher, take_launcher
+from unsmear.runtime.stage_handles import InlineStage, OnEvent, ProcessStage, StageHandle
 
 T = TypeVar("T")
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from unsmear.errors import InputError, shown
-from unsmear.nodes.multirate import MultirateSettings
-from unsmear.pipeline.document import parse_assignments
+from unsmear.nodes.filters.multirate import MultirateSettings
+from unsmear.pipeline.planning.document import parse_assignments
 from unsmear.web.monitor import Monitor
 from unsmear.web.views import Views
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unsmear.experiments.responses import Response, decibels
-from unsmear.nodes.peq import PeqSettings, groups_of
-from unsmear.nodes.values import Context, to_array, to_number
+from unsmear.analysis.responses import Response, decibels
+from unsmear.nodes.core.values import Context, to_array, to_number
+from unsmear.nodes.filters.peq import PeqSettings, groups_of
 from unsmear.web import plots
 from unsmear.web.plots import Plot
 

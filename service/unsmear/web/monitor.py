@@ -6,8 +6,8 @@ from collections import defaultdict, deque
 from contextlib import suppress
 from typing import Any
 
-from unsmear.control.client import Client
-from unsmear.control.subscriber import Message, Subscriber
+from unsmear.control.rpc.client import Client
+from unsmear.control.telemetry.subscriber import Message, Subscriber
 from unsmear.errors import RunError, UnsmearError
 from unsmear.web.recent import Recent
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.nodes.values import to_json
+from unsmear.nodes.core.values import to_json
 
 POINTS = 512
 HEAT_CELLS = 160

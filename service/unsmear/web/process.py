@@ -9,7 +9,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from unsmear.control.subscriber import reachable
+from unsmear.control.telemetry.subscriber import reachable
 from unsmear.runtime.launching import python_environment
 from unsmear.web.address import Address
 

@@ -16,9 +16,9 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
 
-from unsmear.control.protocol import MAX_MESSAGE_BYTES
+from unsmear.control.rpc.protocol import MAX_MESSAGE_BYTES
 from unsmear.errors import InputError, RunError, UnsmearError
-from unsmear.nodes.values import to_json
+from unsmear.nodes.core.values import to_json
 from unsmear.web.access import add_headers, guard
 from unsmear.web.changes import Changes, Request, Upload
 from unsmear.web.metrics import StatusCollector

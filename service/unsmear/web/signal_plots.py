@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unsmear.analysis.eye_diagram import edge_of, eye_lines, instants
 from unsmear.design.modulations import points
-from unsmear.experiments.eyes import edge_of, eye_lines, instants
 from unsmear.web import plots
 from unsmear.web.plots import Plot
 

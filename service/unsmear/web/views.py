@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unsmear.errors import InputError, RunError, shown
-from unsmear.nodes.values import to_array
+from unsmear.nodes.core.values import to_array
 from unsmear.web import plots
 from unsmear.web.filter_plots import Filter, filter_plots
 from unsmear.web.monitor import CURVES, Monitor, Run

@@ -1,0 +1,1 @@
+"""Measuring and looking: swept-sine impulse responses, inspecting files, and plots."""

@@ -1,0 +1,116 @@
+"""The plot of `unsmear inspect`: a row for each reading, with time beside frequency."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
+
+from unsmear.analysis.figures import figure_in
+from unsmear.analysis.inspection import MAX_DRAWN, FilterReading, Inspection, SignalReading
+from unsmear.analysis.responses import decibels
+from unsmear.nodes.filters.sections import Sections
+
+_RANGE_DB = 140
+_FFT_SIZE = 2**15
+
+
+def draw(path: Path, name: str, found: Inspection) -> None:
+    count = bool(found.signal) + bool(found.coefficients)
+    with figure_in(path, 11, 0.4 + 3.3 * count) as figure:
+        figure.suptitle(name)
+        rows = iter(figure.subplots(count, 2, squeeze=False))
+        if found.signal:
+            _draw_signal(found.signal, *next(rows))
+        if found.coefficients and found.coefficients.facts["kind"] == "fir2d":
+            _draw_kernel(found.coefficients, *next(rows))
+        elif found.coefficients:
+            _draw_filter(found.coefficients, *next(rows))
+
+
+def _draw_signal(reading: SignalReading, left: Axes, right: Axes) -> None:
+    facts, sketch = reading
+    assert sketch
+    rate, is_complex, shown = facts["rate"], facts["complex"], sketch.low.shape[1]
+    names = facts["details"].get("columns")
+    if not isinstance(names, list) or len(names) != facts["channels"]:
+        names = [f"channel {number + 1}" for number in range(shown)]
+    times = np.repeat(np.arange(len(sketch.low)) * sketch.step / (rate or 1), 2)
+    for low, high, name in zip(sketch.low.T, sketch.high.T, names, strict=False):
+        values, marker = np.column_stack([low, high]).ravel(), "." if len(low) <= 128 else ""
+        left.plot(times, values, lw=0.8, marker=marker, alpha=0.8, label=str(name))
+    some = f", {shown} of {facts['channels']:,} channels" if shown < facts["channels"] else ""
+    left.set(title=f"As a signal{some}", xlabel="time (s)" if rate else "sample")
+    left.set_ylabel("magnitude" if is_complex else "value")
+    if shown > 1:
+        left.legend(loc="upper right", fontsize="small")
+    _draw_spectrum(right, sketch.spectrum, rate, is_complex, logarithmic=False)
+    right.set(title="Mean spectrum", ylabel="amplitude in a bin (dB)")
+
+
+def _draw_filter(reading: FilterReading, left: Axes, right: Axes) -> None:
+    facts, response, rate = reading
+    if isinstance(response, np.ndarray):
+        taps = response[:, :MAX_DRAWN]
+        spectrum = np.fft.fft(taps, max(_FFT_SIZE, 2 * len(taps)), axis=0)
+    else:
+        length = min(4096, max(32, *(each.ring_time for each in response)))
+        taps = np.column_stack([_impulse_response(each, length) for each in response[:MAX_DRAWN]])
+        spectrum = np.column_stack([_spectrum(each) for each in response[:MAX_DRAWN]])
+    is_complex = taps.dtype.kind == "c"
+    left.plot(np.abs(taps) if is_complex else taps, lw=0.8, marker="." if len(taps) <= 128 else "")
+    left.axvline(facts["delay"], color="grey", ls=":", label=f"delay {facts['delay']:,.10g}")
+    left.set(title=f"As coefficients ({facts['kind']}): impulse response", xlabel="sample")
+    left.set_ylabel("magnitude" if is_complex else "value")
+    left.legend(loc="upper right", fontsize="small")
+    _draw_spectrum(right, spectrum, rate, is_complex, logarithmic=bool(rate) and not is_complex)
+    right.set(title="Frequency response", ylabel="gain (dB)")
+
+
+def _draw_kernel(reading: FilterReading, left: Axes, right: Axes) -> None:
+    kernel = np.asarray(reading.response)
+    size = [max(256, side) for side in kernel.shape]
+    gain = decibels(np.fft.fftshift(np.fft.fft2(kernel, size)))
+    values = np.abs(kernel) if kernel.dtype.kind == "c" else kernel
+    left.figure.colorbar(left.imshow(values, aspect="auto"))
+    left.set(title="As coefficients (fir2d)", xlabel="column (channels)", ylabel="row (time)")
+    extent, floor = (-0.5, 0.5, -0.5, 0.5), gain.max() - 80
+    picture = right.imshow(gain, aspect="auto", origin="lower", extent=extent, vmin=floor)
+    right.figure.colorbar(picture, label="gain (dB)")
+    right.set(title="Frequency response", xlabel="cycles a channel", ylabel="cycles a sample")
+    left.grid(False)
+    right.grid(False)
+
+
+def _draw_spectrum(
+    axes: Axes, spectrum: np.ndarray, rate: float | None, is_complex: bool, logarithmic: bool
+) -> None:
+    frequencies = np.fft.fftfreq(len(spectrum)) * (rate or 1)
+    kept = np.argsort(frequencies) if is_complex else np.flatnonzero(frequencies >= 0)
+    kept = kept[1:] if logarithmic else kept
+    levels = decibels(np.nan_to_num(spectrum[kept]))
+    axes.plot(frequencies[kept], levels, lw=0.8, marker="." if len(kept) <= 16 else "")
+    axes.set_xlabel("frequency (Hz)" if rate else "frequency (cycles a sample)")
+    if logarithmic:
+        axes.set_xscale("log")
+    if rate and rate >= 1000:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    if np.ptp(levels) > _RANGE_DB:
+        axes.set_ylim(levels.max() - _RANGE_DB, levels.max() + 5)
+
+
+def _impulse_response(sections: Sections, length: int) -> np.ndarray:
+    from scipy.signal import lfilter
+
+    y = np.eye(1, length)[0]
+    for b, a in zip(sections.b, sections.a, strict=True):
+        y = lfilter(b, a, y)
+    return np.where(np.abs(y) < 1e100, y, np.nan)
+
+
+def _spectrum(sections: Sections) -> np.ndarray:
+    spectrum = np.ones(_FFT_SIZE, complex)
+    with np.errstate(all="ignore"):
+        for b, a in zip(sections.b, sections.a, strict=True):
+            spectrum *= np.fft.fft(b, _FFT_SIZE) / np.fft.fft(a, _FFT_SIZE)
+    return spectrum

@@ -1,0 +1,131 @@
+"""What a measurement plays into and records from: sound devices, or a stand-in for a room."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from unsmear.devices.discovery import check_stream, find_device, portaudio, quietly
+from unsmear.errors import InputError, RunError
+
+#: Told the fraction that has been played.
+Progress = Callable[[float], None]
+
+_USUAL_RATE = 48000
+# A measurement is in no hurry, and long buffers survive a busy machine.
+_BUFFER_SECONDS = 0.2
+_STALL_SECONDS = 5
+_POLL_SECONDS = 0.1
+# On a busy machine, PortAudio can give up on ALSA's PulseAudio plug-in before the first block.
+_STARTS = 4
+
+
+class Rig:
+    """Something with `outputs` channels to play and `inputs` channels to record, at `rate`."""
+
+    rate: int
+    inputs: int
+    outputs: int
+    #: Times that samples were lost during `play`.
+    dropouts = 0
+
+    def play(self, played: np.ndarray, inputs: int, progress: Progress) -> np.ndarray:
+        """Play `(samples, channels)`, and return `(samples, inputs)` recorded meanwhile."""
+        raise NotImplementedError
+
+
+class SimulatedRoom(Rig):
+    """One microphone that hears each output through a column of `taps`, late and with noise."""
+
+    inputs = 1
+
+    def __init__(self, taps: np.ndarray, rate: int, latency: int, noise_db: float | None) -> None:
+        self._taps, self.rate = taps.reshape(len(taps), -1), rate
+        self.outputs, self._latency, self._noise_db = self._taps.shape[1], latency, noise_db
+
+    def play(self, played: np.ndarray, inputs: int, progress: Progress) -> np.ndarray:
+        from scipy.fft import irfft, next_fast_len, rfft
+
+        count, heard = len(played), np.zeros(len(played))
+        size = next_fast_len(count + len(self._taps), real=True)
+        for x, taps in zip(played.T, self._taps.T, strict=False):
+            spectrum = rfft(x.astype(np.float64), size) * rfft(taps, size)
+            heard[self._latency :] += irfft(spectrum, size)[: count - self._latency]
+        if self._noise_db is not None:
+            heard += np.random.default_rng(0).normal(0, 10 ** (self._noise_db / 20), count)
+        return heard[:, None]
+
+
+class SoundDevices(Rig):
+    """An output and an input in one stream, so that both start on the same sample."""
+
+    def __init__(self, input_name: str | None, output_name: str | None, rate: int | None) -> None:
+        self.speaker = find_device(output_name, "output")
+        self.microphone = find_device(input_name, "input")
+        self.inputs, self.outputs = self.microphone.inputs, self.speaker.outputs
+        self.rate = rate or _USUAL_RATE
+        try:
+            check_stream(self.speaker, "output", min(2, self.outputs), self.rate)
+            check_stream(self.microphone, "input", 1, self.rate)
+        except InputError:
+            if rate:
+                raise
+            self.rate = round(self.speaker.rate)
+
+    def play(self, played: np.ndarray, inputs: int, progress: Progress) -> np.ndarray:
+        check_stream(self.speaker, "output", played.shape[1], self.rate)
+        check_stream(self.microphone, "input", inputs, self.rate)
+        for _ in range(_STARTS):
+            heard = self._play_once(played, inputs, progress)
+            if len(heard) == len(played):
+                return heard
+            if len(heard) > self.rate * 2 * _BUFFER_SECONDS:
+                break
+        raise RunError(
+            "the sound device stopped, so nothing was written; "
+            "check that it is connected, and measure again"
+        )
+
+    def _play_once(self, played: np.ndarray, inputs: int, progress: Progress) -> np.ndarray:
+        """What was recorded until the end, or until the device stopped."""
+        library, finished = portaudio(), threading.Event()
+        heard, position = np.zeros((len(played), inputs), np.float32), 0
+
+        def exchange(taken: np.ndarray, given: np.ndarray, count: int, _: Any, status: Any) -> None:
+            nonlocal position
+            count = min(count, len(played) - position)
+            given[:count], given[count:] = played[position : position + count], 0
+            heard[position : position + count] = taken[:count]
+            self.dropouts += bool(status) and position > self.rate * 2 * _BUFFER_SECONDS
+            position += count
+            if position == len(played):
+                finished.set()
+
+        try:
+            with quietly():
+                stream = library.Stream(
+                    samplerate=self.rate,
+                    device=(self.microphone.index, self.speaker.index),
+                    channels=(inputs, played.shape[1]),
+                    dtype="float32",
+                    latency=_BUFFER_SECONDS,
+                    callback=exchange,
+                )
+                stream.start()
+        except library.PortAudioError as error:
+            raise InputError(
+                f"'{self.microphone.name}' and '{self.speaker.name}' cannot be opened together "
+                f"({error}); choose two devices of one system from `unsmear devices`"
+            ) from None
+        try:
+            seen, idle = position, 0.0
+            while not finished.wait(_POLL_SECONDS):
+                seen, idle = position, (idle + _POLL_SECONDS if position == seen else 0)
+                if idle > _STALL_SECONDS or not stream.active:
+                    break
+                progress(position / len(played))
+        finally:
+            with quietly():
+                stream.close()
+        return heard[:position]

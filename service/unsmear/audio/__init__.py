@@ -1,1 +1,0 @@
-"""Sound devices: finding them, streaming through them, and bridging their clocks."""

@@ -1,0 +1,1 @@
+"""`unsmear ctl`: the control methods from a shell."""

@@ -1,0 +1,1 @@
+"""`unsmear measure` and `unsmear devices`."""

@@ -1,0 +1,103 @@
+"""Checking the arguments of `unsmear measure`, before anything is played."""
+
+import os
+from functools import partial
+from pathlib import Path
+
+from unsmear.analysis.measurement_io import SimulatedRoom
+from unsmear.analysis.sine_sweep import LOWEST_HZ, MAX_LATENCY_SECONDS, Sweep
+from unsmear.cli.output import tell
+from unsmear.errors import InputError, shown
+from unsmear.formats.coefficients.reader import load_taps, read_taps
+from unsmear.nodes.core.values import DEFAULT_RATE, MAX_TAPS, to_samples
+
+_HIGHEST_HZ = 20000.0
+_MAX_SWEEP_SECONDS = 60
+
+
+def check_files(output: Path, plot: Path | None, simulate: Path | None) -> None:
+    wanted = [("--output", output, [".wav"]), ("--plot", plot, [".png", ".svg", ".pdf"])]
+    for flag, path, suffixes in wanted:
+        if path is None:
+            continue
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"{flag}: {path} has the wrong extension; use {', '.join(suffixes)}")
+        is_odd = os.path.exists(path) and not os.path.isfile(path)
+        if is_odd or not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):
+            raise InputError(f"{flag}: {path} cannot be written; name a file in a writable folder")
+        if simulate and os.path.realpath(path) == os.path.realpath(simulate):
+            raise InputError(f"{path} is also the input, and would be lost; give another {flag}")
+
+
+def channels(flag: str, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(word) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"{flag}: {shown(text)} is not a list of channels; write 1,2") from None
+
+
+def whole_rate(rate: float | None) -> int | None:
+    if rate is not None and not (1000 <= rate <= 768000 and rate % 1 == 0):
+        raise InputError(f"--rate: {rate:g} is out of range; give whole Hz from 1000 to 768000")
+    return None if rate is None else int(rate)
+
+
+def room(
+    path: Path, rate: int | None, latency: str | None, noise_db: float | None
+) -> SimulatedRoom:
+    rate = rate or round(read_taps(path).rate or DEFAULT_RATE)
+    taps = load_taps(path, rate, partial(tell, "notice"))
+    if taps.dtype.kind == "c" or abs(taps).max() > 1e20 or not 1000 <= rate <= 768000:
+        raise InputError(
+            f"--simulate: {path} is not a room; give real taps under 1e20, at 1 to 768 kHz"
+        )
+    if noise_db is not None:
+        _check_level("--simulate-noise-db", noise_db, -200)
+    delay = _samples("--simulate-latency", latency or "0", rate, 0, MAX_LATENCY_SECONDS * rate)
+    return SimulatedRoom(taps, rate, delay, noise_db)
+
+
+def sweep(
+    rate: int,
+    band: tuple[float, float] | None,
+    duration: str,
+    length: str,
+    level_db: float,
+    repeats: int,
+) -> Sweep:
+    highest = 0.475 * rate
+    low, high = band or (LOWEST_HZ, min(_HIGHEST_HZ, highest))
+    if not (low >= 1 and 2 * low <= high <= highest):
+        raise InputError(
+            f"--band: {low:g} to {high:g} Hz cannot be swept at {rate} Hz; "
+            f"give an octave or more between 1 and {highest:g}"
+        )
+    _check_level("--level-db", level_db, -100)
+    shortest = max(64, 8 * rate / high)
+    return Sweep(
+        rate,
+        low,
+        high,
+        _samples("--duration", duration, rate, rate / 4, _MAX_SWEEP_SECONDS * rate),
+        _samples("--length", length, rate, shortest, MAX_TAPS),
+        10 ** (level_db / 20),
+        repeats,
+    )
+
+
+def _check_level(flag: str, level_db: float, lowest: float) -> None:
+    if not lowest <= level_db <= 0:
+        raise InputError(f"{flag}: {level_db:g} is out of range; give {lowest} to 0")
+
+
+def _samples(flag: str, text: str, rate: int, least: float, most: float) -> int:
+    try:
+        count = to_samples(text, rate)
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}") from None
+    if not int(least) <= count <= most:
+        raise InputError(
+            f"{flag}: {count:,} samples is out of range; give {int(least):,} to {int(most):,} "
+            f"samples, or a time with its unit: '{least / rate:.3g} s' to '{most / rate:.3g} s'"
+        )
+    return count

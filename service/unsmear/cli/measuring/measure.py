@@ -1,0 +1,80 @@
+"""`unsmear measure`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from unsmear.cli.output import JsonFlag, NoPlotFlag, QuietFlag
+
+_SIMULATION = "With --simulate: "
+
+
+def measure(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The impulse response's WAV file.")
+    ] = Path("room.wav"),
+    device: Annotated[
+        str | None, typer.Option(help="Play and record on this: a number or part of a name.")
+    ] = None,
+    output_device: Annotated[str | None, typer.Option(help="Play on this device.")] = None,
+    input_device: Annotated[str | None, typer.Option(help="Record from this device.")] = None,
+    output_channel: Annotated[
+        str | None,
+        typer.Option(help="Measured in turn, a column each, such as 1 or 3,4. [default: 1,2]"),
+    ] = None,
+    input_channel: Annotated[
+        str | None, typer.Option(help="One for all outputs, or one each. [default: 1]")
+    ] = None,
+    rate: Annotated[
+        float | None,
+        typer.Option(metavar="HZ", help="1000 to 768000. [default: 48000 if possible]"),
+    ] = None,
+    level_db: Annotated[float, typer.Option(help="The sweep's peak, in dB of full scale.")] = -20,
+    duration: Annotated[str, typer.Option(help="Of one sweep: samples, or a time.")] = "3 s",
+    repeats: Annotated[int, typer.Option(min=1, max=16, help="Sweeps to average.")] = 3,
+    band: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LOW HIGH", help="What to sweep, in Hz. [default: 20 20000]"),
+    ] = None,
+    length: Annotated[str, typer.Option(help="Of the response: samples, or a time.")] = "1 s",
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="[FILE]", help="PNG, SVG or PDF. [default: named like the output]"),
+    ] = None,
+    no_plot: NoPlotFlag = False,
+    simulate: Annotated[
+        Path | None, typer.Option(help="Use this impulse response as the room, and no device.")
+    ] = None,
+    simulate_noise_db: Annotated[
+        float | None, typer.Option(help=_SIMULATION + "add noise of this RMS, in dB of full scale.")
+    ] = None,
+    simulate_latency: Annotated[
+        str | None, typer.Option(help=_SIMULATION + "add this delay: samples, or a time.")
+    ] = None,
+    quiet: QuietFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Measure a room. Plays sweeps, and writes the impulse response with its latency and SNR."""
+    from unsmear.analysis.measurement_io import Rig, SoundDevices
+    from unsmear.cli.measuring import arguments
+    from unsmear.cli.measuring.report import measure_and_report
+    from unsmear.errors import InputError
+
+    plot = None if no_plot else plot or output.parent / f"{output.stem}.png"
+    arguments.check_files(output, plot, simulate)
+    outputs = arguments.channels("--output-channel", output_channel)
+    inputs = arguments.channels("--input-channel", input_channel)
+    whole_rate = arguments.whole_rate(rate)
+    rig: Rig
+    if simulate:
+        if device or input_device or output_device:
+            raise InputError("--simulate uses no device; leave out one or the other")
+        rig = arguments.room(simulate, whole_rate, simulate_latency, simulate_noise_db)
+    elif simulate_latency is not None or simulate_noise_db is not None:
+        raise InputError("--simulate-latency and --simulate-noise-db need --simulate FILE; add it")
+    else:
+        rig = SoundDevices(input_device or device, output_device or device, whole_rate)
+    sweep = arguments.sweep(rig.rate, band, duration, length, level_db, repeats)
+    chosen = output_device or device
+    measure_and_report(rig, sweep, outputs, inputs, output, plot, chosen, quiet, as_json)

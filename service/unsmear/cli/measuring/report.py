@@ -1,0 +1,100 @@
+"""Running `unsmear measure`: its files, its figures, and the commands that come next."""
+
+import json
+import os
+import shlex
+from pathlib import Path
+from typing import Any
+
+import soundfile
+
+from unsmear.analysis.measurement import Measurement, measure
+from unsmear.analysis.measurement_io import Rig
+from unsmear.analysis.sine_sweep import Sweep
+from unsmear.cli.output import plain, print_json, print_table, tell
+from unsmear.cli.progress import showing_progress
+from unsmear.cli.shipped import copy_pipeline
+from unsmear.errors import InputError, RunError
+
+# These three are as pipelines/room.yaml has them.
+_RATE = 48000
+_FILTER = "inverse.json"
+_HEADROOM_DB = 6
+
+
+def measure_and_report(
+    rig: Rig,
+    sweep: Sweep,
+    outputs: list[int] | None,
+    inputs: list[int] | None,
+    file: Path,
+    plot: Path | None,
+    device: str | None,
+    quiet: bool,
+    as_json: bool,
+) -> None:
+    with showing_progress("measuring", quiet) as show:
+        measurement = measure(rig, sweep, outputs, inputs, show)
+    _write(measurement, file)
+    for warning in measurement.warnings:
+        tell("warning", warning)
+    if plot:
+        from unsmear.analysis.measurement_plot import draw_measurement
+
+        draw_measurement(measurement, plot)
+    pipeline = file.parent / "room.yaml"
+    if not pipeline.exists():
+        try:
+            copy_pipeline("room", pipeline)
+        except InputError as error:
+            tell("warning", str(error))
+    figures, commands = measurement.figures(), _next_commands(measurement, file, pipeline, device)
+    if as_json:
+        files = {"output": str(file), "plot": plot and str(plot), "pipeline": str(pipeline)}
+        return print_json({**figures, **files, "next": commands})
+    _print_figures(figures)
+    print(plain(f"wrote {file}" + (f"; plot: {plot}" if plot else "")))
+    print("\nNext, design the correction and run it:", *map(plain, commands), sep="\n  ")
+    print(
+        "The pipeline plays what the default input hears. Make that your music first, or add\n"
+        "--set music.device=NAME: a microphone there would howl."
+    )
+
+
+def _write(measurement: Measurement, file: Path) -> None:
+    """An earlier measurement stays until the new one is whole."""
+    draft = file.with_name(f".measuring-{os.getpid()}.wav")
+    try:
+        soundfile.write(draft, measurement.taps, measurement.sweep.rate, "FLOAT")
+        draft.replace(file)
+    except (OSError, soundfile.SoundFileError) as error:
+        draft.unlink(missing_ok=True)
+        raise RunError(f"cannot write {file} ({error}); choose another place") from None
+
+
+def _print_figures(figures: dict[str, Any]) -> None:
+    rows = [("channel", "latency", "SNR", "sweeps averaged")]
+    for row in figures["channels"]:
+        latency = f"{row['latency']:,} samples ({row['latency_ms']:.2f} ms)"
+        rows.append((row["channel"], latency, f"{row['snr_db']:.1f} dB", row["repeats"]))
+    print_table(rows)
+    print(f"the recording peaked at {figures['peak_db']:.1f} dB of full scale")
+
+
+def _next_commands(
+    measurement: Measurement, file: Path, pipeline: Path, device: str | None
+) -> list[str]:
+    """A correction that is safe in any room: smoothed, with little boost and no pre-echo."""
+    low, high = measurement.useful_band()
+    design = ["unsmear", "design", "inverse", file, "--band", low, high]
+    design += ["--max-boost-db", _HEADROOM_DB, "--smoothing", "1/6", "--minimum-phase"]
+    if file.parent != Path():
+        design += ["-o", file.parent / _FILTER]
+    run = ["unsmear", "run", pipeline]
+    if measurement.sweep.rate != _RATE:
+        run += ["--set", f"rate={measurement.sweep.rate}"]
+    if device:
+        # The value is read as YAML, in which a name such as `USB: Audio` needs quotes.
+        value = device if device.isalnum() else json.dumps(device, ensure_ascii=False)
+        run += ["--set", f"speakers.device={value}"]
+    return [shlex.join(map(str, words)) for words in (design, run)]

@@ -1,0 +1,1 @@
+"""Commands that serve or repeat a run, and what a run prints."""

@@ -1,0 +1,85 @@
+"""What `unsmear run` prints at the end."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.values import to_json
+
+MAX_LEVELS_SHOWN = 8
+
+
+def figures_of(result: dict[str, Any]) -> dict[str, Any]:
+    """The result without its arrays, ready for JSON."""
+    nodes = {
+        name: {key: value for key, value in node.items() if not isinstance(value, np.ndarray)}
+        for name, node in result["nodes"].items()
+    }
+    return to_json({**result, "nodes": nodes})
+
+
+def print_report(result: dict[str, Any], plot: Path | None) -> None:
+    position, rate, stages = result["position"], result["rate"], len(result["stages"])
+    print(
+        f"{position:,} samples ({position / rate:.4g} s at {rate:.10g} Hz) "
+        f"through {stages} stage{'s' * (stages > 1)} in {result['seconds']:.2f} s"
+    )
+    for name, node in result["nodes"].items():
+        parts = []
+        if node.get("before_db") is not None and node.get("after_db") is not None:
+            parts.append(
+                f"error before {node['before_db']:.1f} dB, after {node['after_db']:.1f} dB"
+            )
+        if node.get("frozen_db") is not None:
+            parts.append(f"with the taps held still {node['frozen_db']:.1f} dB")
+        parts += _score_parts(node) if "symbol_errors" in node else []
+        parts += _meter_parts(node) if "rms_db" in node else []
+        if node.get("drift_ppm") is not None:
+            parts.append(f"drift {node['drift_ppm']:+.1f} ppm")
+        if node["delay"]:
+            parts.append(f"delay {Stream(node['rate']).describe_samples(node['delay'])}")
+        parts += [f"{counter} {count:,}" for counter, count in node["counters"].items() if count]
+        if parts:
+            print(f"{name}: {'; '.join(parts)}")
+    if latency := result.get("latency"):
+        ms = {key: f"{1000 * samples / rate:.1f}" for key, samples in latency.items()}
+        print(
+            f"latency {ms['total']} ms: device {ms['device']}, queues {ms['queues']} "
+            f"(target {ms['target']}), filters {ms['filters']}"
+        )
+    if plot:
+        print(f"plot: {plot}")
+
+
+def _score_parts(node: dict[str, Any]) -> list[str]:
+    if node["found_delay"] is None and node["unscored"]:
+        return [
+            f"nothing scored: no clear match with the reference in {node['unscored']:,} symbols; "
+            "run for longer, check `reference`, or give `delay`"
+        ]
+    if not node["symbols"]:
+        return [f"nothing scored: the run ended too soon (`skip` is {node['skip']:,}); lengthen it"]
+    parts = []
+    if node["mse_db"] is not None:
+        parts.append(f"MSE {node['mse_db']:.2f} dB, EVM {node['evm_percent']:.3g}%")
+    if node["bits"]:
+        parts.append(
+            f"SER {node['ser']:.3g} ({node['symbol_errors']:,} of {node['symbols']:,}), "
+            f"BER {node['ber']:.3g} ({node['bit_errors']:,} of {node['bits']:,})"
+        )
+    gain = f", gain {node['found_gain_db']:.2f} dB" if "found_gain_db" in node else ""
+    return [
+        *parts,
+        f"at delay {node['found_delay']:,}, phase {node['found_phase_deg']:.4g} deg{gain}",
+    ]
+
+
+def _meter_parts(node: dict[str, Any]) -> list[str]:
+    def listed(levels: list[float]) -> str:
+        shown = " ".join(f"{level:.1f}" for level in levels[:MAX_LEVELS_SHOWN])
+        return shown + " ..." * (len(levels) > MAX_LEVELS_SHOWN)
+
+    overs = [f"overs {node['overs']:,}"] if node["overs"] else []
+    return [f"RMS {listed(node['rms_db'])} dBFS, max {listed(node['max_db'])} dBFS", *overs]

@@ -1,0 +1,75 @@
+"""`unsmear web`, and the options that it shares with `unsmear run --web`."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from unsmear.cli.ctl.options import Key
+from unsmear.cli.output import tell
+
+if TYPE_CHECKING:
+    from unsmear.pipeline.planning.options import Options
+
+WebPort = Annotated[
+    int | None,
+    typer.Option(min=0, max=65535, help="The dashboard's port; 0 picks one [default: 8570]."),
+]
+WebHost = Annotated[
+    str | None,
+    typer.Option(
+        help="The dashboard's address; off loopback it needs a token [default: 127.0.0.1]."
+    ),
+]
+
+
+def web(
+    endpoint: Annotated[
+        str | None,
+        typer.Argument(
+            help="The control socket [default: $UNSMEAR_ENDPOINT, or tcp://127.0.0.1:5570]."
+        ),
+    ] = None,
+    web_port: WebPort = None,
+    web_host: WebHost = None,
+    key: Key = None,
+    telemetry: Annotated[
+        str | None,
+        typer.Option(help="The telemetry socket, if forwarded [default: as the service says]."),
+    ] = None,
+) -> None:
+    """Serve the dashboard of a running pipeline, and follow it through restarts."""
+    from unsmear.control.rpc.client import DEFAULT_ENDPOINT
+    from unsmear.control.rpc.client_socket import Line
+    from unsmear.web.address import Address
+
+    endpoint = endpoint or os.environ.get("UNSMEAR_ENDPOINT") or DEFAULT_ENDPOINT
+    key = key or os.environ.get("UNSMEAR_KEY") or None
+    Line(endpoint, key).close()  # refuses a mistyped endpoint, or a file that is no key
+    address = Address(web_host, web_port, bool(key) or endpoint.startswith("ipc://"))
+    from unsmear.web.server import serve
+
+    tell("web", address.url)
+    serve(address.listener, endpoint, address.token, key, telemetry)
+    os._exit(0)  # a thread may be waiting for a design
+
+
+@contextmanager
+def dashboard(
+    options: "Options", host: str | None, port: int | None
+) -> Iterator[Callable[[str], None]]:
+    """Takes the port at once. Gives a function that starts the dashboard on a control endpoint."""
+    from unsmear.web.address import Address
+    from unsmear.web.process import WebProcess
+
+    assert options.control
+    address = Address(host, port, bool(options.keys) or options.control.endpoint[:4] == "ipc:")
+
+    def start(endpoint: str) -> None:
+        tell("web", address.url)
+        process.start(endpoint)
+
+    with closing(WebProcess(address, options.keys)) as process:
+        yield start

@@ -1,0 +1,1 @@
+"""Changing a running pipeline: prepare and commit, history and undo, and live designs."""

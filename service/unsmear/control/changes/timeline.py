@@ -1,0 +1,296 @@
+"""Changes on their way into the stream: prepared in the stages, then committed at the head."""
+
+import asyncio
+import bisect
+import itertools
+from collections import defaultdict, deque
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from unsmear.control.feature import Feature
+from unsmear.errors import Conflict, InputError, RunError, bad_setting
+from unsmear.nodes.core.settings import Settings
+from unsmear.pipeline.planning.changes import ChangeRequest, check_change, notices_in
+from unsmear.pipeline.planning.plan import Change, Plan, PlannedStage
+from unsmear.runtime.supervisor import StageLost, Supervisor
+
+# Scheduled changes are prepared this far ahead, so that a long schedule takes little memory.
+LOOKAHEAD = 16
+MAX_PENDING = 256
+ATTEMPTS = 8
+MAX_RECENT = 1000
+
+
+@dataclass(eq=False)
+class Pending:
+    change: Change
+    #: Names its prepared engines in the stages; None until it has been prepared.
+    ticket: int | None = None
+    #: A live change gets this when committed, a scheduled one when it takes effect.
+    revision: int | None = None
+    #: False if the head died before it could say at which sample the change starts.
+    placed: bool = True
+    applied: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Timeline:
+    """An engine is prepared with all its node's settings, as they will be by then. So a change
+    that slips in ahead of others to the same node has those prepared again, or they would undo it.
+    """
+
+    def __init__(self, plan: Plan, supervisor: Supervisor) -> None:
+        self._plan, self._supervisor = plan, supervisor
+        #: What is in force in every stage.
+        self.settings = plan.settings
+        #: The highest revision in force, and the highest given out.
+        self.revision = self.latest = 0
+        self.listeners: Sequence[Feature] = ()
+        self.pending = [Pending(change) for change in plan.schedule]
+        self._tickets = itertools.count(1)
+        self._recent: deque[dict[str, Any]] = deque(maxlen=MAX_RECENT)
+        #: Tickets that the last stage has seen and that are not yet settled, with where it did.
+        self._passed: dict[int, int] = {}
+        #: By node and key: the sample of the last change to take effect.
+        self._touched: defaultdict[str, dict[str, int]] = defaultdict(dict)
+        self._lock = asyncio.Lock()
+
+    def settings_at(self, position: int) -> dict[str, Settings]:
+        """The settings once every change up to and including `position` has been made."""
+        settings = dict(self.settings)
+        for entry in self.pending:
+            if entry.change.at <= position:
+                settings.update(entry.change.settings)
+        return settings
+
+    def note_applied(self, tickets: Iterable[int], position: int = 0) -> None:
+        """The last stage has seen these tickets, so every stage has."""
+        self._passed.update(dict.fromkeys(tickets, position))
+        for entry in [entry for entry in self.pending if entry.ticket in self._passed]:
+            if not entry.placed:
+                entry.change = replace(entry.change, at=self._passed[entry.ticket or 0])
+            self.pending.remove(entry)
+            before = {name: self.settings[name] for name in entry.change.settings}
+            self.settings.update(entry.change.settings)
+            entry.revision = entry.revision or self._new_revision()
+            self.revision = max(self.revision, entry.revision)
+            change = entry.change
+            for name, values in change.values.items():
+                self._touched[name].update(dict.fromkeys(values, change.at))
+            self._recent.append(
+                {"revision": entry.revision, "at": change.at, "nodes": list(change.values)}
+            )
+            for listener in self.listeners:
+                listener.on_applied(entry, before)
+            entry.applied.set()
+
+    def changed_since(self, position: int) -> dict[str, list[str]]:
+        return {
+            name: [key for key, at in keys.items() if at >= position]
+            for name, keys in self._touched.items()
+        }
+
+    def _new_revision(self) -> int:
+        self.latest += 1
+        return self.latest
+
+    def new_ticket(self) -> int:
+        return next(self._tickets)
+
+    async def mark(self, ticket: int) -> int:
+        """Put a ticket that changes nothing on the next frame. Returns that frame's position."""
+        reply = await self._head("commit", ticket=ticket, at=None, replace=[], before=None)
+        if "refused" in reply:
+            raise RunError("the stream has ended")
+        return reply["at"]
+
+    def recent(self) -> list[dict[str, Any]]:
+        """The last changes to have taken effect."""
+        return list(self._recent)
+
+    @asynccontextmanager
+    async def standing_still(
+        self,
+    ) -> AsyncIterator[tuple[dict[str, Settings], list[tuple[int, Change]], int | None]]:
+        """No change is made meanwhile. Gives what a new stage needs: the settings in force, the
+        prepared changes by ticket, and the sample of the first that is not prepared.
+        """
+        async with self._lock:
+            prepared = [(e.ticket, e.change) for e in self.pending if e.ticket is not None]
+            hold = next((e.change.at for e in self.pending if e.ticket is None), None)
+            yield dict(self.settings), prepared, hold
+
+    async def prepare_ahead(self) -> None:
+        """Prepare the next scheduled changes, and hold the stream short of the rest."""
+        while True:
+            with suppress(StageLost):
+                return await self._prepare_ahead()
+            await self._supervisor.until_whole()
+
+    async def _settle(self) -> None:
+        """Frames repeat a ticket until the head hears that it has arrived, so it is told last."""
+        tickets, self._passed = list(self._passed), {}
+        if tickets and self._plan.restartable:
+            for stage in reversed(self._supervisor.stages):
+                with suppress(StageLost):  # the next one is built with these changes made
+                    await self._supervisor.call_once(stage, "settle", tickets=tickets)
+
+    async def _prepare_ahead(self) -> None:
+        async with self._lock:
+            await self._settle()
+            scheduled = [entry for entry in self.pending if entry.revision is None]
+            # Changes at one sample go together, since the head cannot stop between them.
+            horizon = scheduled[:LOOKAHEAD][-1].change.at if scheduled else 0
+            due = [e for e in scheduled if e.ticket is None and e.change.at <= horizon]
+            if not due:
+                return
+            tickets: list[int | None] = []
+            try:
+                for entry in due:
+                    tickets.append(await self._prepare(entry.change))
+            except StageLost:
+                await self._discard(tickets)
+                raise
+            for entry, ticket in zip(due, tickets, strict=True):
+                entry.ticket = ticket
+            hold = next((entry.change.at for entry in scheduled if entry.ticket is None), None)
+            await self._head("arm", tickets=[(e.change.at, e.ticket) for e in due], hold=hold)
+
+    async def commit(self, request: ChangeRequest) -> tuple[Pending, list[str]]:
+        """Commit a live change everywhere, or nowhere. Returns it, with any notices."""
+        for listener in self.listeners:
+            await listener.before_commit(request.changes)
+        while True:
+            await self._supervisor.until_whole()
+            with suppress(StageLost):  # nothing has changed, so it can be tried again
+                return await self._commit(request)
+
+    async def _commit(self, request: ChangeRequest) -> tuple[Pending, list[str]]:
+        async with self._lock:
+            if sum(entry.revision is not None for entry in self.pending) >= MAX_PENDING:
+                raise InputError(f"{MAX_PENDING} changes are waiting; let some take effect first")
+            if request.if_revision not in (None, self.latest):
+                raise Conflict(
+                    f"the latest revision is {self.latest}, not {request.if_revision}; "
+                    "read the settings again, then repeat the change"
+                )
+            values: Mapping[str, Any] = request.changes
+            fade, notices = request.fade_at(self._plan.rate), []
+            for _ in range(ATTEMPTS):
+                now = (await self._head("status"))["position"]
+                at = now if request.at is None else request.at
+                _check_not_past(at, now)
+                # Both are taken before any wait, during which changes may take effect.
+                settings = self.settings_at(at)
+                later = [entry for entry in self.pending if entry.change.at > at]
+                change, contexts = await asyncio.to_thread(
+                    check_change, self._plan, settings, values, at, fade
+                )
+                values = change.values  # its files have been read, and are not read again
+                notices += notices_in(contexts)
+                rebased = await asyncio.to_thread(self._rebase, later, change, settings)
+                if entry := await self._try_commit(change, request.at, rebased):
+                    for listener in self.listeners:
+                        await listener.on_commit(entry)
+                    return entry, notices
+            raise InputError(
+                "scheduled changes to this node keep overtaking this one; give an `at`"
+            )
+
+    def _rebase(
+        self, later: list[Pending], change: Change, settings: dict[str, Settings]
+    ) -> dict[Pending, Change]:
+        """The later changes to the same nodes, made again on top of `change`."""
+        settings, rebased = {**settings, **change.settings}, {}
+        for entry in later:
+            old = entry.change
+            if old.values.keys() & change.values.keys():
+                try:
+                    rebased[entry] = check_change(
+                        self._plan, settings, old.values, old.at, old.fade
+                    )[0]
+                except InputError as error:
+                    message = f"this would make the change due at sample {old.at} fail: {error}"
+                    raise InputError(message) from None
+            settings.update(rebased.get(entry, old).settings)
+        return rebased
+
+    async def _try_commit(
+        self, change: Change, at: int | None, rebased: dict[Pending, Change]
+    ) -> Pending | None:
+        unused: list[int | None] = []
+        try:
+            unused.append(ticket := await self._prepare(change))
+            renewed = {}
+            for entry in rebased:
+                if entry.ticket is not None:
+                    renewed[entry] = await self._prepare(rebased[entry])
+                    unused.append(renewed[entry])
+            if not self._supervisor.is_up(self._supervisor.stages[0]):
+                raise StageLost("the first stage is being restarted; try again")
+            try:
+                reply = await self._head(
+                    "commit",
+                    ticket=ticket,
+                    at=at,
+                    replace=[(entry.ticket, new) for entry, new in renewed.items()],
+                    before=min((later.at for later in rebased.values()), default=None),
+                )
+            except StageLost:
+                # The ticket may be on its way down the line, so the change must go through,
+                # unless one that it would have replaced has been seen.
+                if any(entry.applied.is_set() for entry in rebased):
+                    raise
+                reply = {"at": change.at, "unsure": True}
+            if reply.get("refused") == "overtaken":
+                return None
+            if reply.get("refused") == "ended":
+                raise RunError("the stream has ended, so nothing was changed")
+            if reply.get("refused") == "past":
+                _check_not_past(change.at, reply["position"])
+            unused = [entry.ticket for entry in renewed]
+            for entry in rebased:
+                entry.change, entry.ticket = rebased[entry], renewed.get(entry)
+            entry = Pending(replace(change, at=reply["at"]), ticket, self._new_revision())
+            entry.placed = "unsure" not in reply
+            bisect.insort(self.pending, entry, key=lambda pending: pending.change.at)
+            self.note_applied(())  # its marker may have outrun the head's reply
+            return entry
+        finally:
+            await self._discard(unused)
+
+    @staticmethod
+    def part_of(change: Change, stage: PlannedStage) -> dict[str, Any] | None:
+        """What `stage` needs to prepare for `change`, if anything."""
+        nodes = {
+            name: {"settings": settings.given(), "changed": list(change.values[name])}
+            for name, settings in change.settings.items()
+            if name in stage.nodes
+        }
+        return {"nodes": nodes, "fade": change.fade} if nodes else None
+
+    async def _prepare(self, change: Change) -> int:
+        ticket, calls = self.new_ticket(), []
+        for planned, stage in zip(self._plan.stages, self._supervisor.stages, strict=True):
+            if params := self.part_of(change, planned):
+                calls.append(self._supervisor.call_once(stage, "prepare", ticket=ticket, **params))
+        for outcome in await asyncio.gather(*calls, return_exceptions=True):
+            if isinstance(outcome, BaseException):
+                await self._discard([ticket])
+                raise outcome
+        return ticket
+
+    async def _discard(self, tickets: list[int | None]) -> None:
+        for stage in self._supervisor.stages if tickets else ():
+            with suppress(StageLost):
+                await self._supervisor.call_once(stage, "discard", tickets=tickets)
+
+    async def _head(self, method: str, **params: Any) -> Any:
+        return await self._supervisor.call_once(self._supervisor.stages[0], method, **params)
+
+
+def _check_not_past(at: int, position: int) -> None:
+    if at < position:
+        remedy = "choose a later one, or leave `at` out"
+        raise bad_setting("at", f"sample {at} is past (the stream is at {position}); {remedy}")

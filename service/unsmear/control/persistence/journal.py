@@ -1,0 +1,247 @@
+"""`state_dir`: a change is on the disk before its client hears that it was made."""
+
+import asyncio
+import itertools
+import os
+import shutil
+import sys
+from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unsmear.control.feature import Feature
+from unsmear.control.persistence.state import (
+    LEARNT_KEYS,
+    LOG,
+    Restored,
+    State,
+    restore,
+    text_digest,
+)
+from unsmear.errors import InputError, RunError, UnsmearError
+from unsmear.formats.text.json_lines import append_record, encode, write_records
+from unsmear.nodes.core.settings import Settings
+from unsmear.pipeline.planning.plan import Plan
+
+if TYPE_CHECKING:
+    from unsmear.control.changes.timeline import Pending
+    from unsmear.control.controller import Controller
+
+LEARNT_SECONDS = 5.0
+#: The log is rewritten once it is this much more than twice the size it was last rewritten at.
+SLACK_BYTES = 2**16
+
+
+def preview(plan: Plan) -> list[str]:
+    """What starting would restore and drop. Nothing is locked or written."""
+    folder = plan.options.state_dir
+    return _notices(_read(plan, folder), folder) if folder else []
+
+
+class Store:
+    """The folder, locked. All that touches its state happens in order, on one thread."""
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self.path = folder / LOG
+        self.error: str | None = None
+        self._disk, self._lock = ThreadPoolExecutor(1, "unsmear-journal"), -1
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+            _lock(self._lock, folder)
+            self.restored = _read(plan, folder)
+            notices = [*plan.notices, *_notices(self.restored, folder)]
+            self.plan = replace(self.restored.plan, notices=notices)
+            if self.restored.dropped:
+                shutil.copyfile(self.path, _spare_name(folder))
+            self._rewrite()
+        except BaseException as error:
+            self.close()
+            if isinstance(error, OSError):
+                cause = f"cannot write in {folder}: {error.strerror}"
+                raise InputError(f"state_dir: {cause}; free some space, or name another") from None
+            raise
+
+    def add(self, record: dict[str, Any]) -> Future[str | None]:
+        """Resolves once the record is on the disk, or to why it is not."""
+        return self._disk.submit(self._add, record)
+
+    def close(self) -> None:
+        self._disk.shutdown()
+        if self._lock >= 0:
+            os.close(self._lock)
+        self._lock = -1
+
+    def _add(self, record: dict[str, Any]) -> str | None:
+        if "changes" in record:
+            record.setdefault("text", text_digest(self.plan))
+        self.restored.state.add(record)
+        try:
+            # After a failure the log may end in half a record, and lacks at least one.
+            if self.error or append_record(self.path, record) > self._limit:
+                self._rewrite()
+            self.error = None
+        except OSError as error:
+            self.error = f"cannot write {self.path}: {error.strerror}"
+        return self.error
+
+    def _rewrite(self) -> None:
+        self._limit = 2 * write_records(self.path, [self.restored.state.header()]) + SLACK_BYTES
+
+
+class Journal(Feature):
+    """Comes last among the features: its refusal must not keep a change from the others."""
+
+    def __init__(self, controller: "Controller") -> None:
+        super().__init__(controller)
+        #: Given before the run starts, if the pipeline has a `state_dir`.
+        self.store: Store | None = None
+        #: The ids of the live changes that are not in force yet.
+        self._ids: dict[Pending, str] = {}
+        self._scheduled: set[Pending] = set()
+        self._digests: dict[str, int] = {}
+        self._saver: asyncio.Task[None] | None = None
+        self._learners = [
+            name
+            for name, node in self.plan.nodes.items()
+            if {"frozen", "taps"} <= type(node.settings).model_fields.keys()
+        ]
+
+    async def open(self) -> None:
+        if self.store:
+            timeline, restored = self.controller.timeline, self.store.restored
+            timeline.revision = timeline.latest = restored.state.revision
+            for entry, key in zip(timeline.pending, restored.ids, strict=True):
+                if key:
+                    self._ids[entry] = key
+                else:
+                    self._scheduled.add(entry)
+            self._saver = asyncio.create_task(self._keep_learnt(self.store))
+
+    async def on_commit(self, entry: "Pending") -> None:
+        if not self.store:
+            return
+        change, record = entry.change, dict[str, Any](revision=entry.revision)
+        is_ahead = not entry.applied.is_set() and change.at > await self._position()
+        if entry.applied.is_set():
+            pass  # `on_applied` has sent it to the disk, and this record follows it
+        elif is_ahead:
+            key = self._ids[entry] = str(entry.revision)
+            record["waiting"] = {
+                key: {"at": change.at, "fade": change.fade, "changes": change.values}
+            }
+        else:
+            record |= _folded(entry, self.controller.timeline.settings)
+        if error := await asyncio.wrap_future(self.store.add(record)):
+            raise RunError(
+                f"revision {entry.revision} is committed at sample {change.at}, but would not "
+                f"survive a restart: {error}; it is saved as soon as that is put right"
+            )
+
+    def on_applied(self, entry: "Pending", before: Mapping[str, Settings]) -> None:
+        if not self.store:
+            return
+        record: dict[str, Any] = {"revision": entry.revision}
+        if entry in self._scheduled:  # the next run has the same schedule
+            self._scheduled.remove(entry)
+        else:
+            record |= {"applied": self._ids.pop(entry, ""), **_folded(entry, before)}
+        for name in before:
+            self._digests.pop(name, None)
+        self.store.add(record)
+
+    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
+        if self.store and event == "finished":
+            for name in details["summaries"].keys() & self._learners:
+                self._save_learnt(self.store, name, details["summaries"][name])
+
+    async def close(self, error: BaseException | None) -> None:
+        if self._saver:
+            self._saver.cancel()
+        if self.store and self.store.error and await asyncio.wrap_future(self.store.add({})):
+            self.plan.notices.append(f"state_dir: the last changes are lost: {self.store.error}")
+
+    def status(self) -> dict[str, Any]:
+        store = self.store
+        return {"state_dir": {"folder": store.path.parent, "error": store.error}} if store else {}
+
+    async def _position(self) -> float:
+        supervisor = self.controller.supervisor
+        with suppress(UnsmearError):
+            return (await supervisor.call(supervisor.stages[0], "status"))["position"]
+        return float("inf")
+
+    async def _keep_learnt(self, store: Store) -> None:
+        timeline = self.controller.timeline
+        while True:
+            await asyncio.sleep(LEARNT_SECONDS)
+            for name in self._learners:
+                with suppress(UnsmearError):
+                    before, settings = timeline.settings[name], await self.controller.get(name)
+                    # Taps read before a change must not be saved after it.
+                    if before is timeline.settings[name] and not self._is_changing(name):
+                        self._save_learnt(store, name, settings)
+            if store.error:
+                await asyncio.wrap_future(store.add({}))
+
+    def _is_changing(self, name: str) -> bool:
+        return any(
+            name in entry.change.values and entry not in self._ids and entry not in self._scheduled
+            for entry in self.controller.timeline.pending
+        )
+
+    def _save_learnt(self, store: Store, name: str, settings: Mapping[str, Any]) -> None:
+        learnt = {key: settings[key] for key in LEARNT_KEYS if settings.get(key) is not None}
+        digest = hash(tuple(taps.tobytes() for taps in learnt.values()))
+        if "taps" in learnt and digest != self._digests.get(name):
+            self._digests[name] = digest
+            store.add({"learnt": {name: learnt}})
+
+
+def _folded(entry: "Pending", before: Mapping[str, Settings]) -> dict[str, Any]:
+    """A change with all that it brought about: other keys cleared, or `length` grown to fit."""
+    changes, cleared = {}, {}
+    for name, values in entry.change.values.items():
+        old, new = before[name].given(), entry.change.settings[name].given()
+        grown = {
+            key: value
+            for key, value in new.items()
+            if isinstance(value, int) and key != "reset" and encode(value) != encode(old.get(key))
+        }
+        changes[name], cleared[name] = {**grown, **values}, list(old.keys() - new.keys())
+    return {"changes": changes, "cleared": cleared}
+
+
+def _read(plan: Plan, folder: Path) -> Restored:
+    return restore(plan, State.read(folder / LOG) if os.path.exists(folder / LOG) else None)
+
+
+def _notices(restored: Restored, folder: Path) -> list[str]:
+    notices = [f"not restored: {what}" for what in restored.dropped]
+    if notices:
+        notices.append(f"the state as it was goes to {_spare_name(folder)}")
+    return [f"state_dir: {notice}" for notice in (restored.describe(), *notices) if notice]
+
+
+def _spare_name(folder: Path) -> Path:
+    names = (folder / f"state.{n}.jsonl" for n in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def _lock(file: int, folder: Path) -> None:
+    """The system lets go of it when the process ends, however it ends."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        message = f"another service is using {folder}; stop it, or name another folder"
+        raise InputError(f"state_dir: {message}") from None

@@ -1,0 +1,110 @@
+"""Files that a run has not finished are marked, so that none is taken for a whole result."""
+
+import itertools
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unsmear.control.feature import Feature
+from unsmear.errors import InputError, RunError
+from unsmear.formats.signals.sigmf import files_of
+
+if TYPE_CHECKING:
+    from unsmear.control.controller import Controller
+
+
+def marker_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.partial")
+
+
+class Outputs(Feature):
+    """A marker stands beside each file from before it is opened until the run has succeeded."""
+
+    def __init__(self, controller: "Controller") -> None:
+        super().__init__(controller)
+        #: By node, why a live run went on without its file.
+        self.errors: dict[str, str] = {}
+        self._before: dict[str, tuple[Path, object, bool]] = {}
+        self._position = 0
+        self._is_live = self.plan.paced or (self.plan.live and self.plan.length in (None, math.inf))
+
+    async def start(self) -> None:
+        here = [stage for stage in self.plan.stages if stage.name not in self.plan.options.stages]
+        for node in (self.plan.nodes[name] for stage in here for name in stage.nodes):
+            if node.kind.type_name == "file_sink":
+                path = node.settings.values()["path"]
+                was_marked = os.path.exists(marker_of(path))
+                self._before[node.name] = path, _version_of(path), was_marked
+                self._mark(path, "the run that writes it has not finished")
+
+    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
+        if event == "finished":
+            self._position = details["status"]["position"]
+            for name, figures in details["status"]["nodes"].items():
+                if figures.get("write_error"):
+                    self.errors[name] = figures["write_error"]
+
+    async def close(self, error: BaseException | None) -> None:
+        length, partial = self.plan.length or 0, []
+        cut_short = not self._is_live and self._position < length < math.inf
+        for name, (path, version, was_marked) in self._before.items():
+            if error and _version_of(path) == version:
+                if not was_marked:  # it was never touched
+                    _unmark(path)
+            elif error:
+                self._mark(path, f"the run failed: {error}")
+                partial.append(path if self._is_live else _set_apart(path))
+            elif name in self.errors:
+                self._mark(path, self.errors[name])
+            elif cut_short:
+                cause = f"the run was stopped at sample {self._position:,} of {length:,}"
+                self._mark(path, cause)
+                self.plan.notices.append(f"{path} is partial: {cause}")
+            else:
+                _unmark(path)
+        if partial and type(error) in (RunError, InputError):
+            assert error
+            error.args = (f"{error}\npartial output: {', '.join(map(str, partial))}",)
+
+    def check(self) -> None:
+        """Fail a run that reached its end, if a file did not."""
+        if self.errors:
+            lines = (
+                f"{name}: {cause} (the file is partial)" for name, cause in self.errors.items()
+            )
+            raise RunError("\n".join(lines))
+
+    def _mark(self, path: Path, cause: str) -> None:
+        try:
+            marker_of(path).write_text(f"{path.name} is partial: {cause}\n", "utf-8", "replace")
+        except OSError as error:
+            if not os.path.exists(marker_of(path)):  # on a full disk, an empty one will do
+                self.plan.notices.append(f"cannot write {marker_of(path)}: {error.strerror}")
+
+
+def _version_of(path: Path) -> object:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _unmark(path: Path) -> None:
+    with suppress(OSError):
+        marker_of(path).unlink()
+
+
+def _set_apart(path: Path) -> Path:
+    """Rename `out.wav` to `out.partial.wav`, if it can be. Returns where it is."""
+    tags = itertools.chain([""], map(str, itertools.count(2)))
+    names = (path.with_suffix(f".partial{tag}{path.suffix}") for tag in tags)
+    is_alone = len(files_of(path)) == 1  # the two files of a recording keep their one name
+    if is_alone and path.is_file() and not path.is_symlink():
+        with suppress(OSError):
+            renamed = path.rename(next(name for name in names if not os.path.lexists(name)))
+            _unmark(path)
+            return renamed
+    return path

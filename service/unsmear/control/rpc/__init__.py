@@ -1,0 +1,1 @@
+"""JSON-RPC 2.0 over ZeroMQ: the protocol, the server and the client."""

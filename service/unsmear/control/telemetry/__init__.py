@@ -1,0 +1,1 @@
+"""Metrics, events and samples for subscribers, over a PUB socket."""

@@ -1,0 +1,192 @@
+"""The least-squares FIR inverse of a known channel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unsmear.design import progress
+from unsmear.design.checks import real_number, signal_of, whole_number
+from unsmear.design.result import FirDesign, to_db
+from unsmear.design.solvers.deconvolution import (
+    MAX_LENGTH,
+    Deconvolution,
+    best_delay,
+    check_scale,
+    energy_of,
+    miss,
+)
+from unsmear.errors import bad_setting, shown
+
+MAX_VALUES = 16 * MAX_LENGTH
+MAX_COLUMNS = 1024
+MAX_POSITIONS = 64
+SPIKE = np.ones(1)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class InverseDesign(FirDesign):
+    delay: int
+    #: With `snr_db`: the error plus the noise let through, for white symbols of unit power.
+    mse: float | None = None
+    #: Where the delay was searched for: the minimised sum at delays 0, 1, ...
+    error_by_delay: np.ndarray | None = None
+
+    def figures(self) -> dict[str, Any]:
+        noisy = {} if self.mse is None else {"mse": self.mse, "mse_db": to_db(self.mse)}
+        return {**super().figures(), **noisy}
+
+
+def inverse(
+    channel: ArrayLike,
+    length: int,
+    delay: int | str | None = None,
+    target: ArrayLike | None = None,
+    regularize: float = 0,
+    *,
+    snr_db: float | None = None,
+    rate: float | None = None,
+    band: Any = None,
+    max_boost_db: float | None = None,
+    target_curve: Any = None,
+    smoothing: float | None = None,
+    minimum_phase: bool = False,
+    positions: Sequence[ArrayLike] = (),
+) -> FirDesign:
+    """Minimise `|channel * w - target|^2 + regularize |w|^2`; `.error` is the first term.
+
+    The target, a unit spike unless given, starts at `delay`: a number of samples, "center" or
+    "best". Left out, that is the best delay for a spike, and 0 for a given target.
+    `snr_db`, the ratio at the channel's output, sets `regularize = |channel|^2 10^(-snr_db/10)`,
+    which gives the least mean squared error. A `(samples, channels)` channel gives a column of
+    taps for each, at one common delay, and their mean error. The arguments from `rate` on are
+    those of `design.rooms.correction.correct`; `positions` are more responses for the same filter.
+
+    >>> inverse([1, -0.5], 2, delay=0).taps.round(4)
+    array([0.9524, 0.381 ])
+    """
+    response = _response_of("channel", channel)
+    length = whole_number("length", length, 1, MAX_LENGTH)
+    columns = _columns(response)
+    if length * len(columns) > MAX_VALUES:
+        raise bad_setting(
+            "length", f"{len(columns)} channels allow {MAX_VALUES // len(columns):,}; use fewer"
+        )
+    wanted = SPIKE if target is None else signal_of("target", target, 2 * MAX_LENGTH)
+    check_scale("target", wanted)
+    start = _delay_of(delay, len(response) + length - 1, target is not None)
+    regularize = _regularize_of(regularize, snr_db, energy_of(response) / len(columns))
+    rate = None if rate is None else real_number("rate", rate, 1e-15)
+    others = _positions_of(positions, len(columns))
+    room: dict[str, Any] = {
+        "band": band,
+        "max_boost_db": max_boost_db,
+        "target_curve": target_curve,
+        "smoothing": smoothing,
+    }
+    if others or minimum_phase or any(value is not None for value in room.values()):
+        room |= {"regularize": regularize, "rate": rate, "minimum_phase": minimum_phase}
+        room["target"] = None if target is None else wanted
+        return _corrected([response, *others], length, start, room)
+
+    problems = [Deconvolution(column, length, wanted, regularize) for column in columns]
+    curve, done = None, 0
+    steps = len(columns) * (2 if start is None else 1)
+    if start is None:
+        curve, done = _mean_costs(problems, steps), len(columns)
+        start = best_delay(curve, energy_of(wanted))
+    solutions = []
+    for step in range(done, steps):
+        with progress.part(step, steps):
+            # Taken off the list so that its factorisation is freed.
+            solutions.append(problems.pop(0).taps(start))
+    error = np.mean([miss(h, w, wanted, start) for h, w in zip(columns, solutions, strict=True)])
+    taps = np.stack(solutions, axis=1) if response.ndim == 2 else solutions[0]
+    mse = None if snr_db is None else float(error) + regularize * energy_of(taps) / len(columns)
+    return InverseDesign(taps=taps, delay=start, error=float(error), mse=mse, error_by_delay=curve)
+
+
+def _mean_costs(problems: list[Deconvolution], steps: int) -> np.ndarray:
+    total = np.zeros(1)
+    for index, problem in enumerate(problems):
+        with progress.part(index, steps):
+            total = total + problem.costs()
+    return total / len(problems)
+
+
+def _corrected(
+    responses: list[np.ndarray], length: int, delay: int | None, room: dict[str, Any]
+) -> FirDesign:
+    from unsmear.design.rooms.correction import correct
+
+    groups = list(zip(*map(_columns, responses), strict=True))
+    designs = []
+    for index, group in enumerate(groups):
+        with progress.part(index, len(groups)):
+            designs.append(correct(list(group), length, delay=delay, **room))
+        if delay is None and not room["minimum_phase"]:
+            delay = round(designs[0].delay)
+    if responses[0].ndim == 1:
+        return designs[0]
+    return replace(
+        designs[0],
+        taps=np.stack([design.taps for design in designs], axis=1),
+        error=float(np.mean([design.error for design in designs])),
+        deviation_db=max(design.deviation_db for design in designs),
+        uncorrected_deviation_db=max(design.uncorrected_deviation_db for design in designs),
+    )
+
+
+def _columns(response: np.ndarray) -> list[np.ndarray]:
+    return list(np.ascontiguousarray(response.reshape(len(response), -1).T))
+
+
+def _response_of(name: str, value: ArrayLike) -> np.ndarray:
+    response = signal_of(name, value, MAX_VALUES, dimensions=2)
+    if len(response) > MAX_LENGTH:
+        raise bad_setting(
+            name, f"{len(response):,} samples is past the limit of {MAX_LENGTH:,}; shorten it"
+        )
+    if response[0].size > MAX_COLUMNS:
+        raise bad_setting(
+            name, f"is shaped {response.shape}; give (samples, channels), up to {MAX_COLUMNS} wide"
+        )
+    check_scale(name, response)
+    return response
+
+
+def _positions_of(positions: Any, width: int) -> list[np.ndarray]:
+    is_list = isinstance(positions, list | tuple) or np.ndim(positions) > 0
+    if not is_list or len(positions) > MAX_POSITIONS:
+        raise bad_setting("positions", f"give a list of at most {MAX_POSITIONS} responses")
+    responses = [_response_of("positions", position) for position in positions]
+    for index, response in enumerate(responses):
+        if response[0].size != width:
+            raise bad_setting(
+                "positions", f"entry {index} has {response[0].size} channels; give it {width}"
+            )
+    return responses
+
+
+def _delay_of(delay: object, span: int, has_target: bool) -> int | None:
+    """The delay in samples, or None to search for it; `span` is the length of channel * w."""
+    if delay is None:
+        return 0 if has_target else None
+    if not isinstance(delay, str):
+        return whole_number("delay", delay, 0, span - 1)
+    if delay not in ("best", "center"):
+        raise bad_setting(
+            "delay", f"{shown(delay)} is not a delay; use 'best', 'center' or 0 to {span - 1:,}"
+        )
+    return None if delay == "best" else (span - 1) // 2
+
+
+def _regularize_of(regularize: object, snr_db: object, energy: float) -> float:
+    weight = real_number("regularize", regularize, 0, 1e150)
+    if snr_db is None:
+        return weight
+    if weight:
+        raise bad_setting("snr_db", "sets regularize itself; give only one of the two")
+    return energy * 10 ** (-real_number("snr_db", snr_db, -300, 300) / 10)

@@ -1,0 +1,1 @@
+"""Room and loudspeaker correction: target curves, fractional-octave smoothing and minimum phase."""

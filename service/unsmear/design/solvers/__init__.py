@@ -1,0 +1,3 @@
+"""Least-squares solvers for filter design: Toeplitz systems (Levinson, Schur, conjugate
+gradients), the covariance method and deconvolution.
+"""

@@ -1,0 +1,34 @@
+"""Each designer as a user asks for it, by `unsmear design` or the control method `design`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from unsmear.errors import bad_setting, shown, suggest
+
+if TYPE_CHECKING:
+    from unsmear.designers.base import Recipe
+
+# One line registers a method: its name, and its module and class.
+METHODS = {
+    "inverse": "inverse.Inverse",
+    "series": "simple_inverses.Series",
+    "iir_inverse": "simple_inverses.IirInverse",
+    "compare": "compare.Compare",
+    "wiener": "wiener.Wiener",
+    "response": "response.Response",
+    "multirate": "multirate.Multirate",
+    "fir2d": "fir2d.Fir2d",
+    "lowpass2d": "standard_2d.Lowpass2d",
+    "circular2d": "standard_2d.Circular2d",
+    "fan2d": "standard_2d.Fan2d",
+    "min_energy2d": "standard_2d.MinEnergy2d",
+    "nyquist2d": "standard_2d.Nyquist2d",
+}
+
+
+def recipe_class(method: object) -> type["Recipe"]:
+    name = method.replace("-", "_") if isinstance(method, str) else None
+    if name not in METHODS:
+        raise bad_setting("method", f"unknown method {shown(method)}; {suggest(method, METHODS)}")
+    module, class_name = METHODS[name].split(".")
+    return getattr(import_module(f"{__name__}.{module}"), class_name)

@@ -1,0 +1,64 @@
+"""From a method's name and what a user wrote, to a design that can be stored or committed."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from unsmear.design.result import Design
+from unsmear.designers import recipe_class
+from unsmear.designers.base import Recipe
+from unsmear.formats.coefficients.design_file import DesignFile
+from unsmear.formats.coefficients.reader import read_taps
+from unsmear.formats.signals.file_types import open_signal
+from unsmear.nodes.core.values import Context, to_json
+
+# A longer array is noted in a design file by its size and checksum.
+MAX_NOTED_VALUES = 256
+
+
+def read_recipe(method: str, values: Mapping[str, Any], context: Context) -> Recipe:
+    """The rate is the one given, else the context's, else that of the first file to have one."""
+    kind = recipe_class(method)
+    rate = Recipe.read({"rate": values.get("rate")}, context).rate or context.rate
+    for key in kind.positional:
+        rate = rate or _rate_in(values.get(key), key, context)
+    return kind.read({**values, "rate": rate}, replace(context, rate=rate))
+
+
+def stored(method: str, values: Mapping[str, Any], recipe: Recipe, design: Design) -> DesignFile:
+    """`values` are the arguments as they were written, with the names of their files."""
+    made = {
+        "method": method.replace("-", "_"),
+        "arguments": {key: _noted(value) for key, value in values.items()},
+        "figures": design.figures(),
+        "by": f"unsmear {version('unsmear')}",
+    }
+    node = recipe.runs_on(design)
+    settings = design.settings() if node else {}
+    return DesignFile(node or "", settings, recipe.rate, to_json(design.delay), to_json(made))
+
+
+def _rate_in(value: object, key: str, context: Context) -> float | None:
+    """Text can be a table with a time column, or taps with a header; either may give a rate."""
+    if not isinstance(value, str | os.PathLike | dict):
+        return None
+    with suppress(ValueError):  # reported when the setting itself is read
+        path, hints = context.coefficient_file(value, key)
+        with suppress(ValueError), open_signal(path, hints) as reader:
+            if reader.rate:
+                return reader.rate
+        return hints.rate or read_taps(path, hints=hints).rate
+    return None
+
+
+def _noted(value: Any) -> Any:
+    if isinstance(value, np.ndarray | list) and len(value) > MAX_NOTED_VALUES:
+        digest = hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()
+        return {"length": len(value), "sha256": digest}
+    return value

@@ -1,0 +1,140 @@
+"""`unsmear design wiener`."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, ValidationInfo, WithJsonSchema
+
+from unsmear.design.result import Design, to_db
+from unsmear.designers.base import Recipe
+from unsmear.designers.drawing import draw_responses, draw_taps
+from unsmear.designers.recording import Columns, Recording, hints_for
+from unsmear.nodes.core.settings import fixed
+from unsmear.nodes.core.values import Context, Samples, context_of, to_samples
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _delay(value: object, info: ValidationInfo) -> int | None:
+    return None if value is None or value == "best" else to_samples(value, context_of(info).rate)
+
+
+SignedDelay = Annotated[
+    int | None,
+    BeforeValidator(_delay),
+    WithJsonSchema({"type": ["integer", "string", "null"], "format": "duration"}),
+]
+
+
+class _Tables(Recipe):
+    """How to read recordings that are tables. A base class, so that these are checked first."""
+
+    observed_columns: Columns | None = fixed(None, "of a table: names, or numbers from 1")
+    desired_columns: Columns | None = fixed(None, "of a table: names, or numbers from 1")
+    time: int | str | None = fixed(None, "the tables' time column, or none")
+    time_unit: str | None = fixed(None, "of the time column, such as s or ms")
+    date_order: Literal["dmy", "mdy"] | None = fixed(None, "of dates in the tables: dmy or mdy")
+    decimal: Literal["point", "comma"] | None = fixed(None, "the decimal mark: point or comma")
+    text_encoding: str | None = fixed(None, "of the tables, such as cp1251")
+
+
+class Wiener(_Tables):
+    """The filter that turns one recording into another: an equalizer or a channel estimate.
+
+    Minimises the sum of |desired[n - delay] - (taps * observed)[n]|^2.
+    """
+
+    positional: ClassVar[tuple[str, ...]] = ("observed", "desired")
+
+    observed: Recording = fixed(..., "the recording that the filter is to be given")
+    desired: Recording = fixed(..., "the recording that it should produce")
+    length: Samples = fixed(64, "how many taps", ge=1)
+    delay: SignedDelay = fixed(None, "by how much the result lags desired; left out, the best")
+
+    @classmethod
+    def expanded(cls, values: Mapping[str, Any], context: Context) -> Mapping[str, Any]:
+        """A table may give its rate only once the hints say how to read it."""
+        from unsmear.formats.signals.file_types import open_signal
+
+        for key in cls.positional:
+            if values.get("rate") is None and isinstance(values.get(key), str | os.PathLike):
+                with suppress(ValueError):  # reported when the settings themselves are read
+                    given = {name: values[name] for name in values.keys() & _Tables.model_fields}
+                    hints = hints_for(key, _Tables.read(given, context).values(), None)
+                    with open_signal(context.input_file(values[key], key), hints) as reader:
+                        context.rate = context.rate or reader.rate
+                    values = {**values, "rate": context.rate}
+        return values
+
+    def make(self) -> Design:
+        from unsmear.design.one_dimensional.wiener_filter import wiener
+
+        return wiener(self.observed, self.desired, self.length, self.delay)
+
+    def remarks(self, design: Any) -> list[str]:
+        fitted, held_out = to_db(design.error), to_db(design.held_out_error)
+        remarks = []
+        if design.delay < 0:
+            remarks.append(
+                f"The taps leave out {-design.delay:,} samples of latency; "
+                "delay their output by that much to line it up with desired."
+            )
+        if fitted <= -3 and held_out > max(fitted + 3, -60):
+            remarks.append(
+                f"The error is {held_out - fitted:.1f} dB higher on samples that were not fitted; "
+                "record for longer, or lower length."
+            )
+        elif held_out > -3:
+            remarks.append(
+                "The filter explains less than half of desired; raise length, "
+                "or check that the recordings are of one event and share a clock."
+            )
+        return remarks
+
+    def draw(self, design: Any, figure: "Figure") -> None:
+        from unsmear.design.solvers.toeplitz import convolve
+
+        taps, x, d = (
+            s.reshape(len(s), -1)[:, 0] for s in (design.taps, self.observed, self.desired)
+        )
+        start, stop = max(design.delay, 0), min(len(x), len(d) + design.delay)
+        result = convolve(x * 1.0, taps)[start:stop]
+        wanted = d[start - design.delay : stop - design.delay] * 1.0
+        (taps_axes, response_axes), (time_axes, spectrum_axes) = figure.subplots(2, 2)
+        draw_taps(taps_axes, design.taps, f"Taps (delay {design.delay:,})")
+        draw_responses(response_axes, {"filter": taps}, self.rate)
+
+        signals = {"desired": wanted, "filtered": result, "error": wanted - result}
+        first = max(int(np.argmax(abs(wanted))) - 100, 0)
+        times = np.arange(first, min(first + 200, len(wanted)))
+        size = min(len(wanted), 2048)
+        for label, signal in signals.items():
+            time_axes.plot(times + start, signal[times].real, label=label, linewidth=0.9)
+            if size >= 8 and signal.any():
+                with np.errstate(divide="ignore"):
+                    spectrum_axes.psd(
+                        signal,
+                        NFFT=size,
+                        Fs=self.rate or 1,
+                        noverlap=size // 2,
+                        label=label,
+                        lw=0.9,
+                    )
+        time_axes.set(title="Around the loudest sample", xlabel="sample")
+        time_axes.locator_params(axis="x", nbins=4)
+        time_axes.grid(alpha=0.3)
+        time_axes.legend()
+        held_out = to_db(design.held_out_error)
+        spectrum_axes.set(
+            title=f"Spectra (held-out error {held_out:.1f} dB)",
+            xlabel="Hz" if self.rate else "cycles a sample",
+            ylabel="power density (dB)",
+        )
+        spectrum_axes.locator_params(axis="y", nbins=8)
+        spectrum_axes.grid(alpha=0.3)
+        if spectrum_axes.lines:
+            spectrum_axes.legend()

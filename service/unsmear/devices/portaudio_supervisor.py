@@ -1,0 +1,137 @@
+"""Starting host processes: to look a device up, and to keep a stream open come what may."""
+
+import json
+import os
+import select
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any, Literal, NamedTuple
+
+from unsmear.devices.rings import Rings
+from unsmear.errors import InputError
+
+OPEN_SECONDS = 30.0
+#: A stream that has not called back for this long has lost its device.
+SILENT_SECONDS = 2.0
+WATCH_SECONDS = 0.25
+RETRY_SECONDS = 1.0
+CLOSE_SECONDS = 2.0
+# Checking one pipeline asks about each device several times.
+REMEMBER_SECONDS = 5.0
+
+
+class Found(NamedTuple):
+    name: str
+    system: str
+    inputs: int
+    outputs: int
+    rate: float
+
+
+_found: dict[tuple[Any, ...], tuple[float, Found]] = {}
+
+
+def look_up(
+    name: str | int | None, kind: Literal["input", "output"], channels: int, rate: float | None
+) -> Found:
+    """The device, if it can run `channels` at `rate`, or else at its own."""
+    key = (name, kind, channels, hash(frozenset(os.environ.items())))
+    when, found = _found.get((*key, rate), (0.0, None))
+    if found is None or time.monotonic() - when > REMEMBER_SECONDS:
+        host = _Host(look_up={"name": name, "kind": kind, "channels": channels, "rate": rate})
+        try:
+            found = Found(**host.answer())
+        finally:
+            host.end()
+        _found[*key, rate] = _found[*key, rate or found.rate] = time.monotonic(), found
+    return found
+
+
+class _Host:
+    def __init__(self, **request: Any) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "unsmear.devices.portaudio_process", json.dumps(request)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,  # ALSA and JACK chatter
+            env={
+                **os.environ,
+                "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
+                "OPENBLAS_NUM_THREADS": "1",
+            },
+            start_new_session=True,  # Ctrl-C must leave it time to fade
+        )
+
+    def answer(self) -> dict[str, Any]:
+        output = self._process.stdout
+        assert output
+        line = output.readline() if select.select([output], [], [], OPEN_SECONDS)[0] else b""
+        if not line.startswith(b"{"):
+            raise InputError("the sound system does not answer; see what `unsmear devices` says")
+        if "error" in (reply := json.loads(line)):
+            raise InputError(reply["error"])
+        return reply
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def end(self) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.communicate(timeout=CLOSE_SECONDS)
+        self._process.kill()
+        self._process.wait()
+
+
+class Keeper:
+    """Opens a stream, and opens it again whenever its device has gone and come back."""
+
+    def __init__(self, rings: Rings) -> None:
+        self._rings, self._closing = rings, threading.Event()
+        self._open()
+        self._watcher = threading.Thread(target=self._watch, name="unsmear-device", daemon=True)
+        self._watcher.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        while self._watcher.is_alive():
+            if self._rings.counts.lost:
+                self._host.kill()  # it may be stuck in opening
+            self._watcher.join(WATCH_SECONDS)
+
+    def _open(self) -> None:
+        self._host = _Host(stream=asdict(self._rings.route))
+        try:
+            self._host.answer()
+        except BaseException:
+            self._host.kill()
+            self._host.end()
+            raise
+
+    def _watch(self) -> None:
+        counts, route = self._rings.counts, self._rings.route
+        patience = (SILENT_SECONDS + 2 * route.block / route.rate) / WATCH_SECONDS
+        # Looks are counted, not timed, so that a suspended machine does not seem a lost device.
+        tick, silent_looks = counts.tick_ns, 0
+        while not self._closing.wait(WATCH_SECONDS):
+            silent_looks = silent_looks + 1 if counts.tick_ns == tick else 0
+            tick = counts.tick_ns
+            if silent_looks >= patience:
+                counts.lost, counts.losses, silent_looks = 1, counts.losses + 1, 0
+                self._host.kill()
+                self._host.end()
+                if not self._reopen():
+                    return
+                counts.lost = 0
+        self._host.end()
+
+    def _reopen(self) -> bool:
+        while not self._closing.is_set():
+            with suppress(InputError, OSError):
+                self._open()
+                return True
+            self._closing.wait(RETRY_SECONDS)
+        return False

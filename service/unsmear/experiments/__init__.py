@@ -1,1 +1,0 @@
-"""Sweeps, measurements, error measures and plots."""

@@ -1,1 +1,0 @@
-"""Running a pipeline over a grid of settings."""

@@ -1,0 +1,118 @@
+"""Writing a design, in the format that the file's extension names."""
+
+import io
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unsmear.errors import InputError
+from unsmear.formats.atomic_write import replacing
+from unsmear.formats.coefficients.design_file import DesignFile, design_text
+from unsmear.formats.coefficients.export_c import c_header
+
+
+def check_export(path: Path) -> None:
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"the format of {path} is unknown; end it in {', '.join(_WRITERS)}")
+
+
+def export(design: DesignFile, path: Path) -> None:
+    """The file is whole or untouched, so a pipeline never loads half a filter."""
+    check_export(path)
+    content = _WRITERS[path.suffix.lower()](design, path)
+    try:
+        with replacing(path, f".{path.name}.{os.getpid()}") as draft:
+            draft.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; choose another place") from None
+
+
+def _taps_of(design: DesignFile, path: Path) -> np.ndarray:
+    if design.settings.keys() != {"taps"}:
+        held = ", ".join(design.settings)
+        raise InputError(
+            f"{path} can hold only taps, not {held}; write a .json, .mat, .npz or .h file"
+        )
+    return np.asarray(design.settings["taps"])
+
+
+def _as_json(design: DesignFile, path: Path) -> bytes:
+    return design_text(design).encode()
+
+
+def _as_npy(design: DesignFile, path: Path) -> bytes:
+    content = io.BytesIO()
+    is_sections = design.settings.keys() == {"sos"}
+    np.save(content, design.settings["sos"] if is_sections else _taps_of(design, path))
+    return content.getvalue()
+
+
+def _as_text(design: DesignFile, path: Path) -> bytes:
+    """Taps stand alone, since other convolvers take no comments."""
+
+    def line(row: np.ndarray) -> str:
+        return " ".join(repr(value).strip("()") for value in row.tolist()) + "\n"
+
+    settings = {key: np.asarray(value) for key, value in design.settings.items()}
+    if settings.keys() == {"b", "a"}:
+        return f"b: {line(settings['b'])}a: {line(settings['a'])}".encode()
+    if settings.keys() == {"sos"}:
+        return "".join(["# b0 b1 b2 a0 a1 a2\n", *map(line, settings["sos"])]).encode()
+    taps = _taps_of(design, path)
+    return "".join(map(line, taps.reshape(len(taps), -1))).encode()
+
+
+def _variables(design: DesignFile) -> dict[str, Any]:
+    facts = {"fs": design.rate, "delay": design.delay}
+    values = {**design.settings, **facts}
+    return {key: np.asarray(value) * 1.0 for key, value in values.items() if value is not None}
+
+
+def _as_npz(design: DesignFile, path: Path) -> bytes:
+    content = io.BytesIO()
+    np.savez(content, **_variables(design))
+    return content.getvalue()
+
+
+def _as_mat(design: DesignFile, path: Path) -> bytes:
+    from scipy.io import savemat
+
+    content = io.BytesIO()
+    savemat(content, _variables(design), oned_as="column")
+    return content.getvalue()
+
+
+def _as_raw(dtype: str, design: DesignFile, path: Path) -> bytes:
+    taps = _taps_of(design, path)
+    if taps.dtype.kind == "c" or design.node == "fir2d":
+        raise InputError(f"{path} cannot hold a complex or 2-D filter; write .json or .npy")
+    return taps.astype(dtype).tobytes()
+
+
+def _as_wav(design: DesignFile, path: Path) -> bytes:
+    import soundfile
+
+    taps, content = _taps_of(design, path), io.BytesIO()
+    if taps.dtype.kind == "c" or design.node == "fir2d":
+        raise InputError(f"{path} cannot hold a complex or 2-D filter; write .json or .npy")
+    if not design.rate or design.rate != round(design.rate) or design.rate >= 2**31:
+        raise InputError(f"{path} needs a whole number of Hz; give --rate, or write .json or .npy")
+    soundfile.write(content, taps, round(design.rate), "FLOAT", format="WAV")
+    return content.getvalue()
+
+
+_WRITERS: dict[str, Callable[[DesignFile, Path], bytes]] = {
+    ".json": _as_json,
+    ".wav": _as_wav,
+    ".npy": _as_npy,
+    ".npz": _as_npz,
+    ".txt": _as_text,
+    ".mat": _as_mat,
+    **dict.fromkeys((".f32", ".raw", ".pcm"), partial(_as_raw, "<f4")),
+    ".f64": partial(_as_raw, "<f8"),
+    ".h": c_header,
+}

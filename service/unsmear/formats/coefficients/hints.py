@@ -1,0 +1,86 @@
+"""What a user can say about a coefficient file: `{path: f.raw, dtype: int24, rate: 48000}`."""
+
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from unsmear.errors import InputError, shown, suggest
+from unsmear.formats.signals.reader import Hints
+
+
+@dataclass(frozen=True)
+class TapsHints(Hints):
+    #: "fir" or "iir" settles what a bare table holds. "fir2d" takes any table as it stands.
+    kind: str | None = None
+    #: The variable to read, or a numerator and a denominator.
+    variable: tuple[str, ...] | None = None
+    #: The width of two's-complement words.
+    bits: int | None = None
+    #: What the stored numbers are multiplied by.
+    scale: float | None = None
+
+    @classmethod
+    def of(cls, hints: Hints) -> "TapsHints":
+        return cls(**asdict(hints))
+
+
+def how_to_set(example: str) -> str:
+    return f"in place of its name, write {{path: FILE, {example}}}"
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and 0 < abs(value) <= sys.float_info.max
+
+
+def _is_whole(most: int) -> Callable[[Any], bool]:
+    return lambda value: type(value) is int and 1 <= value <= most
+
+
+def _is_word(value: Any) -> bool:
+    return isinstance(value, str) and 0 < len(value) <= 200
+
+
+# For each key: its test, and what to write if that fails.
+_KEYS: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "rate": (lambda value: _is_number(value) and value > 0, "a number of Hz above 0"),
+    "dtype": (_is_word, "a sample type such as float32"),
+    "channels": (_is_whole(65536), "a whole number from 1 to 65,536"),
+    "columns": (
+        lambda value: (
+            0 < len(value) <= 65536
+            and all(_is_word(item) or _is_whole(2**24)(item) for item in value)
+        ),
+        "names, or numbers from 1",
+    ),
+    "decimal": (lambda value: value in ("point", "comma"), "point or comma"),
+    "text_encoding": (_is_word, "a name such as cp1252"),
+    "kind": (lambda value: value in ("fir", "iir"), "fir or iir"),
+    "variable": (
+        lambda value: len(value) in (1, 2) and all(map(_is_word, value)),
+        "a name, or [numerator, denominator]",
+    ),
+    "bits": (_is_whole(64), "a whole number from 1 to 64"),
+    "scale": (_is_number, "a number other than 0"),
+}
+
+
+def hints_from(written: Mapping[Any, Any]) -> TapsHints:
+    """The hints in a mapping that names a file by its `path`."""
+    hints = {}
+    for key, value in written.items():
+        if key == "path" or (key in _KEYS and value is None):
+            continue
+        if key not in _KEYS:
+            raise InputError(f"{shown(key)} is not known; {suggest(key, ['path', *_KEYS])}")
+        if key in ("columns", "variable"):
+            value = tuple(value) if isinstance(value, list | tuple) else (value,)
+        elif key in ("decimal", "kind"):
+            value = value.lower() if isinstance(value, str) else ""
+        is_good, remedy = _KEYS[key]
+        if not is_good(value):
+            raise InputError(f"`{key}` cannot be {shown(written[key])}; use {remedy}")
+        hints[key] = value
+    if written.get("path") is None:
+        raise InputError("`path` is missing; write a mapping like {path: f.raw, dtype: float32}")
+    return TapsHints(**hints)

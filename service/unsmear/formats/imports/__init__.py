@@ -1,0 +1,1 @@
+"""Other programs' files: Equalizer APO, AutoEq and REW filter lists, and frequency responses."""

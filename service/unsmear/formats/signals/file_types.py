@@ -1,0 +1,73 @@
+"""Which reader and which writer a signal file gets. A format is one line in these tables."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeVar
+
+from unsmear.errors import InputError
+from unsmear.formats.signals.audio import AudioReader, FlacWriter, OggWriter
+from unsmear.formats.signals.image import ImageReader, PngWriter, TiffWriter
+from unsmear.formats.signals.npy import NpyReader, NpyWriter
+from unsmear.formats.signals.raw import RAW_READERS, RAW_WRITERS
+from unsmear.formats.signals.reader import NO_HINTS, Hints, Reader
+from unsmear.formats.signals.sigmf import SigmfReader, SigmfWriter
+from unsmear.formats.signals.wav_reader import WavReader
+from unsmear.formats.signals.wav_writer import WavWriter
+from unsmear.formats.signals.writer import Writer
+from unsmear.formats.tables.reader import TableReader
+from unsmear.formats.tables.writer import TableWriter
+from unsmear.formats.text.decoding import unreadable
+
+TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".log", ".asc")
+READERS: dict[str, type[Reader]] = {
+    ".wav": WavReader,
+    ".flac": AudioReader,
+    ".ogg": AudioReader,
+    ".npy": NpyReader,
+    ".png": ImageReader,
+    ".tif": ImageReader,
+    ".tiff": ImageReader,
+    **dict.fromkeys((".sigmf-meta", ".sigmf-data", ".sigmf"), SigmfReader),
+    **RAW_READERS,
+    **dict.fromkeys(TABLES, TableReader),
+}
+WRITERS: dict[str, type[Writer]] = {
+    ".wav": WavWriter,
+    ".flac": FlacWriter,
+    ".ogg": OggWriter,
+    ".npy": NpyWriter,
+    ".png": PngWriter,
+    ".tif": TiffWriter,
+    ".tiff": TiffWriter,
+    **dict.fromkeys((".sigmf-meta", ".sigmf-data"), SigmfWriter),
+    **RAW_WRITERS,
+    **dict.fromkeys(TABLES, TableWriter),
+}
+
+T = TypeVar("T")
+
+
+def open_signal(path: Path, hints: Hints = NO_HINTS) -> Reader:
+    """Open a file that holds at least one sample, or raise InputError."""
+    reader_class = _by_extension(READERS, path)
+    try:
+        reader = reader_class(path, hints) if path.stat().st_size else None
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if reader and reader.length and reader.channels:
+        return reader
+    if reader:
+        reader.close()
+    raise InputError(f"{path} is empty; give a file that holds at least one sample")
+
+
+def writer_class(path: Path) -> type[Writer]:
+    return _by_extension(WRITERS, path)
+
+
+def _by_extension(table: Mapping[str, T], path: Path) -> T:
+    if path.suffix.lower() not in table:
+        raise InputError(f"the format of {path} is unknown; use one of {', '.join(table)}")
+    if path.is_fifo():
+        raise InputError(f"{path} is a pipe; name an ordinary file")
+    return table[path.suffix.lower()]

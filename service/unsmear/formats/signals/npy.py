@@ -1,0 +1,98 @@
+"""NumPy's .npy files, a piece at a time."""
+
+import os
+import re
+import struct
+from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+
+from unsmear.errors import InputError
+from unsmear.formats.signals.reader import NO_HINTS, Hints, Reader
+from unsmear.formats.signals.writer import PlainWriter, to_floats
+
+_HEADER_BYTES = 128
+
+
+class NpyReader(Reader):
+    def __init__(self, path: Path, hints: Hints = NO_HINTS) -> None:
+        super().__init__(path, hints)
+        self._file = open(path, "rb", buffering=0)  # noqa: SIM115
+        try:
+            self._read_header()
+        except BaseException:
+            self.close()
+            raise
+
+    def _read_header(self) -> None:
+        path, npy = self.path, np.lib.format
+        try:
+            is_first = npy.read_magic(self._file) == (1, 0)
+            parse = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, self._by_column, self._dtype = parse(self._file)
+        except (ValueError, TypeError, SyntaxError, TokenError):
+            raise InputError(f"{path} is not an NPY file; write it with numpy.save") from None
+        if self._dtype.kind not in "biufc":
+            raise InputError(f"{path} holds {self._dtype}, not numbers; save an array of numbers")
+        if len(shape) not in (1, 2) or min(shape) < 0:
+            raise InputError(
+                f"{path} has the shape {shape}; save one shaped (samples,) or (samples, channels)"
+            )
+        self.length, self.channels = (*shape, 1)[:2]
+        self.is_complex = self._dtype.kind == "c"
+        self.details = {"format": "NPY", "encoding": self._dtype.name}
+        self._start = self._file.tell()
+        needed = self._start + self.length * self.channels * self._dtype.itemsize
+        if self._file.seek(0, os.SEEK_END) < needed:
+            raise self._cut_short()
+
+    def read(self, start: int, count: int, dtype: np.dtype) -> np.ndarray:
+        if self._by_column:
+            firsts = range(start, self.channels * self.length, self.length)
+            x = np.stack([self._values(first, count) for first in firsts], axis=1)
+        else:
+            x = self._values(start * self.channels, count * self.channels)
+        with np.errstate(over="ignore"):
+            return x.astype(dtype, copy=False).reshape(count, self.channels)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _values(self, first: int, count: int) -> np.ndarray:
+        values = np.empty(count, self._dtype)
+        self._file.seek(self._start + first * self._dtype.itemsize)
+        if self._file.readinto(values.view(np.uint8).data) != values.nbytes:
+            raise self._cut_short()
+        return values
+
+    def _cut_short(self) -> InputError:
+        return InputError(f"{self.path} ends before its {self.length:,} samples do; save it again")
+
+
+class NpyWriter(PlainWriter):
+    format_name = "NPY"
+    encodings = ("float32", "float64")
+
+    @classmethod
+    def default_encoding(cls, double: bool) -> str:
+        return "float64" if double else "float32"
+
+    @property
+    def _dtype(self) -> np.dtype:
+        kind = "c" if self.layout.is_complex else "f"
+        return np.dtype(f"<{kind}{self.frame_bytes // self.layout.channels}")
+
+    def header(self, length: int) -> bytes:
+        shape = (length,) if self.layout.channels == 1 else (length, self.layout.channels)
+        fields = {"descr": self._dtype.str, "fortran_order": False, "shape": shape}
+        magic = np.lib.format.magic(1, 0)
+        size = _HEADER_BYTES - len(magic) - 2
+        return magic + struct.pack("<H", size) + repr(fields).encode().ljust(size - 1) + b"\n"
+
+    def length_in(self, header: bytes) -> int:
+        match = re.search(rb"'shape': \((\d+)", header)
+        return int(match[1]) if match else 0
+
+    def encode(self, x: np.ndarray) -> bytes:
+        return to_floats(x, self._dtype).tobytes()

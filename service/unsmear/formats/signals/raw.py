@@ -1,0 +1,181 @@
+"""Files of bare samples, such as a radio's IQ recordings, and the bare samples inside others."""
+
+import os
+from bisect import bisect_right
+from collections.abc import Sequence
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from unsmear.errors import InputError, bad_setting, shown, suggest
+from unsmear.formats.signals.reader import NO_HINTS, Hints, Reader
+from unsmear.formats.signals.samples import ENCODINGS, Encoding
+from unsmear.formats.signals.writer import Layout, PlainWriter, to_floats
+
+#: The encoding that each extension stands for; None where programs differ.
+EXTENSIONS: dict[str, str | None] = {
+    **dict.fromkeys((".cf32", ".fc32", ".cfile"), "complex64"),
+    **dict.fromkeys((".cf64", ".fc64"), "complex128"),
+    **dict.fromkeys((".cs16", ".sc16", ".ci16"), "complex_int16"),
+    **dict.fromkeys((".cs8", ".sc8", ".ci8"), "complex_int8"),
+    ".cu8": "complex_uint8",
+    ".f32": "float32",
+    ".f64": "float64",
+    ".s16": "int16",
+    **dict.fromkeys((".raw", ".iq", ".bin", ".pcm")),
+}
+_PARTS = {"complex64": "float32", "complex128": "float64"}
+_HEADERS = {b"RIFF": ".wav", b"RF64": ".wav", b"fLaC": ".flac", b"OggS": ".ogg", b"\x93NUM": ".npy"}
+
+
+class Packing(NamedTuple):
+    """An encoding as files have it: in either byte order, with integers of up to 8 bytes."""
+
+    encoding: Encoding
+    big_endian: bool = False
+
+    @property
+    def name(self) -> str:
+        encoding = self.encoding
+        if encoding.kind == "f":
+            return f"{'complex' if encoding.is_complex else 'float'}{8 * encoding.size}"
+        unsigned = "u" * (encoding.kind == "u")
+        return f"{'complex_' * encoding.is_complex}{unsigned}int{8 * encoding.width}"
+
+    def decode(self, data: bytes, channels: int) -> np.ndarray:
+        width = self.encoding.width
+        numbers = np.frombuffer(data, np.uint8).reshape(-1, width)
+        if self.big_endian:
+            numbers = numbers[:, ::-1]
+        if self.encoding.kind == "f" or width <= 4:
+            return self.encoding.decode(numbers.tobytes() if self.big_endian else data, channels)
+        padded = np.zeros((len(numbers), 8), np.uint8)
+        padded[:, 8 - width :] = numbers
+        return padded.view("<i8").reshape(-1, channels) / 2.0**63
+
+
+class PackedReader(Reader):
+    """Reads runs of interleaved samples. A subclass finds where they lie, and calls `attach`."""
+
+    def attach(
+        self, file: Path, packing: Packing, channels: int, runs: Sequence[tuple[int, int]], end: int
+    ) -> None:
+        """`runs` are (first sample, its byte offset), in order; the last stops at byte `end`."""
+        self._packing, self._runs, self._firsts = packing, runs, [first for first, _ in runs]
+        self._frame = packing.encoding.size * channels
+        self.channels, self.is_complex = channels, packing.encoding.is_complex
+        first, offset = runs[-1]
+        count, self.spare_bytes = divmod(max(0, end - offset), self._frame)
+        self.length = first + count
+        self.details["encoding"] = packing.name
+        self._file = open(file, "rb")  # noqa: SIM115
+
+    def read(self, start: int, count: int, dtype: np.dtype) -> np.ndarray:
+        pieces, position, stop = [], start, start + count
+        while position < stop:
+            index = bisect_right(self._firsts, position)
+            first, offset = self._runs[index - 1]
+            until = min([stop, *self._firsts[index : index + 1]])
+            self._file.seek(offset + (position - first) * self._frame)
+            pieces.append(self._file.read((until - position) * self._frame))
+            position = until
+        if len(data := b"".join(pieces)) < count * self._frame:
+            raise InputError(f"{self.path} ends before its {self.length:,} samples; copy it again")
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._packing.decode(data, self.channels).astype(dtype)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class RawReader(PackedReader):
+    def __init__(self, path: Path, hints: Hints = NO_HINTS) -> None:
+        super().__init__(path, hints)
+        with open(path, "rb") as file:
+            if suffix := _HEADERS.get(file.read(4)):
+                raise InputError(f"{path} has the header of a {suffix} file; rename it to that")
+        implied = EXTENSIONS.get(path.suffix.lower())
+        name = hints.dtype or implied
+        if name is None:
+            raise InputError(
+                f"{path} does not say what its samples are; set `dtype` to one of "
+                f"{', '.join(ENCODINGS)}"
+            )
+        if name not in ENCODINGS:
+            raise InputError(f"{shown(name)} is not a `dtype`; {suggest(name, ENCODINGS)}")
+        if implied not in (None, name):
+            self.notices.append(f"{path.name} is named as {implied}, but is read as {name}")
+        elif path.suffix.lower() == ".iq" and not ENCODINGS[name].is_complex:
+            self.notices.append(
+                f"{path.name} is read as real samples; for pairs of I and Q, give a complex `dtype`"
+            )
+        channels, size = hints.channels or 1, path.stat().st_size
+        self.attach(path, Packing(ENCODINGS[name]), channels, [(0, 0)], size)
+        self.details = {"format": "raw", **self.details}
+        if self.spare_bytes:
+            self.notices.append(
+                f"{path.name} ends with {self.spare_bytes} byte(s) of an unfinished sample, which "
+                "are left out; if it was not cut short, check `dtype` and `channels`"
+            )
+
+
+class RawWriter(PlainWriter):
+    """A real encoding stores each of I and Q; a complex one gives a real signal a Q of zero."""
+
+    format_name = "a raw file"
+    encodings: ClassVar[tuple[str, ...]] = tuple(ENCODINGS)
+
+    @classmethod
+    def default_encoding(cls, double: bool) -> str:
+        return "float32"
+
+    @staticmethod
+    def encoding_of(layout: Layout) -> Encoding:
+        named = ENCODINGS[layout.encoding]
+        return Encoding(named.kind, named.width, named.is_complex or layout.is_complex)
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.encoding_of(self.layout).size * self.layout.channels
+
+    def header(self, length: int) -> bytes:
+        return b""
+
+    def length_on_disk(self) -> int:
+        return os.path.getsize(self.path) // self.frame_bytes if self.path.exists() else 0
+
+    def encode(self, x: np.ndarray) -> bytes:
+        encoding = self.encoding_of(self.layout)
+        if encoding.kind == "f" and encoding.width == 4:
+            x = to_floats(x, np.dtype(np.complex64 if x.dtype.kind == "c" else np.float32))
+        return encoding.encode(x)[0]
+
+
+def _writer_for(suffix: str, name: str | None) -> type[RawWriter]:
+    if name is None:
+        return RawWriter
+    implied = name
+
+    class NamedWriter(RawWriter):
+        format_name = f"a {suffix} file"
+        encodings = (_PARTS.get(implied, implied),)
+
+        @staticmethod
+        def encoding_of(layout: Layout) -> Encoding:
+            return ENCODINGS[implied]
+
+        @classmethod
+        def default_encoding(cls, double: bool) -> str:
+            return cls.encodings[0]
+
+        @classmethod
+        def check(cls, layout: Layout) -> None:
+            if layout.is_complex and not ENCODINGS[implied].is_complex:
+                raise bad_setting("path", f"a {suffix} file holds real samples; write a .cf32 file")
+
+    return NamedWriter
+
+
+RAW_READERS = dict.fromkeys(EXTENSIONS, RawReader)
+RAW_WRITERS = {suffix: _writer_for(suffix, name) for suffix, name in EXTENSIONS.items()}

@@ -1,0 +1,117 @@
+"""What a SigMF recording says about its samples. The sigmf library checks and writes it."""
+
+import functools
+import json
+import re
+import warnings
+from types import ModuleType
+from typing import Any
+
+from unsmear.errors import InputError, shown
+from unsmear.formats.signals.raw import Packing
+from unsmear.formats.signals.samples import Encoding
+
+Metadata = dict[str, Any]
+START, COUNT, FREQUENCY = "core:sample_start", "core:sample_count", "core:frequency"
+#: What is true of the old file alone, and not of samples made from it.
+_NOT_KEPT = {
+    f"core:{key}"
+    for key in (
+        *("datatype", "sample_rate", "num_channels", "sha512", "version", "offset", "dataset"),
+        *("trailing_bytes", "header_bytes", "metadata_only", "global_index", "uuid"),
+        *("collection", "data_doi", "meta_doi", "recorder"),
+    )
+}
+
+
+def library() -> ModuleType:
+    try:
+        import sigmf
+    except ImportError:
+        raise InputError(
+            "SigMF files need the sigmf library; install it with `pip install 'unsmear[sigmf]'`"
+        ) from None
+    return sigmf
+
+
+def packing_of(datatype: object) -> Packing:
+    pattern = r"([rc])(f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?"
+    match = re.fullmatch(pattern, datatype) if isinstance(datatype, str) else None
+    if not match or not (match[3] or match[2].endswith("8")):
+        raise ValueError(f"core:datatype is {shown(datatype)}, not one such as cf32_le or ci16_le")
+    encoding = Encoding(match[2][0], int(match[2][1:]) // 8, match[1] == "c")
+    return Packing(encoding, match[3] == "_be")
+
+
+def datatype_of(encoding: Encoding) -> str:
+    order = "_le" if encoding.width > 1 else ""
+    return f"{'c' if encoding.is_complex else 'r'}{encoding.kind}{8 * encoding.width}{order}"
+
+
+def fault_in(metadata: Metadata) -> str | None:
+    """How the metadata breaks the specification, if it does."""
+    return _fault_in(library(), json.dumps(metadata))
+
+
+@functools.lru_cache(maxsize=4)  # checking a pipeline opens its source several times
+def _fault_in(sigmf: ModuleType, text: str) -> str | None:
+    from jsonschema import ValidationError
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            sigmf.SigMFFile(text).validate()
+    except ValidationError as error:
+        return f"{'.'.join(map(str, error.absolute_path))}: {error.message[:120]}".lstrip(": ")
+    return None
+
+
+def worth_keeping(metadata: Metadata) -> Metadata:
+    """Valid metadata, less what filtering makes untrue. Positions count from the first sample."""
+    offset = metadata["global"].get("core:offset", 0)
+
+    def kept(fields: Metadata) -> Metadata:
+        return {key: value for key, value in fields.items() if key not in _NOT_KEPT}
+
+    def placed(segments: list[Metadata]) -> list[Metadata]:
+        return [{**kept(each), START: max(0, each[START] - offset)} for each in segments]
+
+    return {
+        "global": kept(metadata["global"]),
+        "captures": placed(metadata["captures"]),
+        "annotations": placed(metadata["annotations"]),
+    }
+
+
+def metadata_text(
+    kept: Metadata, encoding: Encoding, channels: int, rate: float, length: int | None
+) -> str:
+    """For a new recording. Positions follow a change of rate, and stop at `length` if known."""
+    ratio = rate / (kept.get("rate") or rate)
+
+    def moved(segments: list[Metadata]) -> list[Metadata]:
+        inside = []
+        for segment in segments:
+            segment = {**segment, START: round(segment[START] * ratio)}
+            if COUNT in segment:
+                segment[COUNT] = round(segment[COUNT] * ratio)
+                if length is not None:
+                    segment[COUNT] = min(segment[COUNT], length - segment[START])
+            if length is None or segment[START] < max(length, 1):
+                inside.append(segment)
+        return inside
+
+    described = {
+        "core:datatype": datatype_of(encoding),
+        "core:sample_rate": rate,
+        "core:num_channels": channels,
+        "core:recorder": "unsmear",
+    }
+    captures = {each[START]: each for each in moved(kept.get("captures", []))}
+    metadata = {
+        "global": {**kept.get("global", {}), **described},
+        "captures": list(captures.values()) or [{START: 0}],
+        "annotations": moved(kept.get("annotations", [])),
+    }
+    if fault := fault_in(metadata):
+        raise InputError(f"SigMF cannot describe this stream ({fault}); write a .cf32 or .npy file")
+    return library().SigMFFile(metadata).dumps() + "\n"

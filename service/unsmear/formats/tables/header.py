@@ -1,0 +1,202 @@
+"""How a table is laid out, judged from its first lines."""
+
+import itertools
+import re
+from collections import Counter
+from pathlib import Path
+
+from unsmear.errors import InputError, shown
+from unsmear.formats.signals.reader import Hints
+from unsmear.formats.tables import cells
+from unsmear.formats.tables.columns import choose_columns, choose_time, has_decimal_commas
+from unsmear.formats.tables.layout import HEAD_CHARACTERS, HEAD_LINES, Shape, is_skipped, split
+from unsmear.formats.text.decoding import open_text
+
+_PLAIN = r"[-+\u2212]?\d+(,\d+)?([eE][-+]?\d+)?"
+_RATE = re.compile(
+    r"\W*(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|rate|fs|abtastrate)(?![a-z]|_?\d)"
+    r"([^\d.]{0,20}?)(\d[\d.,]*(?:e[-+]?\d+)?(?: \d{3})*)(.*)",
+    re.I,
+)
+_HERTZ = re.compile(r"[\W_]*(?:in )?(?:([kmg]?)(?:hz|sps|sa?/s|samples/s))?[\W_]*", re.I)
+_LABELS = re.compile(r"\W*(labels|columns|units)\s*[:=]+\s*(.*)", re.I)
+_QUANTITY = re.compile(r"[-+]?\d[\d.,]*\s?(%|°?[^\W\d][^\d]{0,5}|°)|[$€£]\s?[-\d.,]+")
+_UNIT = re.compile(r"[\[(].*[\])]|[kmuµμ]?(v|a|g|pa|hz|volts?)|.*[°%].*|\w{1,3}/s.*", re.I)
+
+
+def shape_of(path: Path, hints: Hints) -> Shape:
+    with open_text(path, hints.text_encoding) as file:
+        head = file.read(HEAD_CHARACTERS)
+    lines = head.split("\n", HEAD_LINES)
+    if len(lines) > HEAD_LINES or len(head) == HEAD_CHARACTERS:
+        lines.pop()
+    body = [(n, line) for n, line in enumerate(lines) if not is_skipped(line)]
+    sample = [line for _, line in body if re.search(r"(?<![^\s,;|\"])[-+\u2212.]*\d", line)]
+    sample = sample[len(sample) // 2 :]
+    if not sample:
+        raise _no_numbers(path)
+    shape = Shape(_separator(path, sample, lines, hints))
+    rows = [split(line, shape.separator) for line in sample]
+    shape.width = Counter(map(len, rows)).most_common(1)[0][0]
+    kinds = [
+        _kind(column) for column in zip(*(r for r in rows if len(r) == shape.width), strict=True)
+    ]
+    start = _first_row(path, shape, [line for _, line in body], kinds)
+    shape.preamble = body[start][0]
+    rows = [split(line, shape.separator) for _, line in body[start:]]
+    rows = [row for row in rows if len(row) == shape.width] or [[""] * shape.width]
+    for index, column in enumerate(zip(*rows, strict=True)):
+        kinds[index] = _kind(column) if kinds[index] == "empty" else kinds[index]
+    _read_preamble(path, shape, lines[: shape.preamble], kinds, hints)
+    choose_time(path, shape, kinds, rows, hints)
+    choose_columns(path, shape, kinds, hints)
+    used = shape.columns + ([] if shape.dated else shape.time)
+    shape.comma = has_decimal_commas(path, shape, [r[i] for r in rows for i in used], hints)
+    return shape
+
+
+def _no_numbers(path: Path) -> InputError:
+    return InputError(
+        f"{path} has no rows of numbers in its first {HEAD_LINES:,} lines; give a table with a "
+        "row for each sample, and no units or thousands separators in its cells"
+    )
+
+
+def _separator(path: Path, sample: list[str], lines: list[str], hints: Hints) -> str | None:
+    bare = [re.sub(r'"[^"]*"', "q", line) for line in sample]
+    found = next((s for s in ";\t|," if 2 * sum(s in line for line in bare) >= len(bare)), None)
+    if found == "\t" and any("\t\t" in line for line in bare):
+        widths = {line.count("\t") for line in bare}  # tabs that only line the columns up
+        return None if len(widths) > 1 and len({len(x.split()) for x in bare}) == 1 else found
+    if found != ",":
+        return found
+    if not all(re.fullmatch(rf"\s*{_PLAIN}(\s+{_PLAIN})*\s*", line) for line in bare):
+        return ","
+    if hints.decimal:
+        return None if hints.decimal == "comma" else ","
+    if len(bare[0].split()) > 1:
+        return None
+    words = [x for x in lines if re.search(r"[^\W\deE]", x) and not _RATE.match(x)]
+    if words and "," in words[-1]:
+        return ","
+    if (words and not is_skipped(words[-1])) or any(re.search(r",0\d", line) for line in bare):
+        return None
+    raise InputError(
+        f"{path}: {shown(sample[0].strip())} may be one number or two columns; "
+        "set `decimal: comma` for one, or `decimal: point` for two"
+    )
+
+
+def _kind(column: tuple[str, ...]) -> str:
+    present = [cell for cell in column if not cells.is_missing(cell)][:50]
+    if not present:
+        return "empty"
+    if 2 * sum(map(cells.is_stamp, present)) >= len(present):
+        return "stamp"
+    if 2 * sum(map(cells.is_number, present)) >= len(present):
+        return "number"
+    with_units = sum(bool(_QUANTITY.fullmatch(cell)) for cell in present)
+    return "quantity" if 2 * with_units >= len(present) else "text"
+
+
+def _is_value(cell: str) -> bool:
+    return cells.is_number(cell) or cells.is_stamp(cell)
+
+
+def _first_row(path: Path, shape: Shape, lines: list[str], kinds: list[str]) -> int:
+    valued = [index for index, kind in enumerate(kinds) if kind in ("number", "stamp")]
+
+    def is_sound(line: str) -> bool:
+        row = split(line, shape.separator)
+        mine = [row[index] for index in valued] if len(row) == shape.width else []
+        return any(mine) and all(_is_value(cell) or cells.is_missing(cell) for cell in mine)
+
+    def is_damaged(line: str) -> bool:
+        """Such a row is reported, never skipped as a title."""
+        row = split(line, shape.separator)
+        if _RATE.match(line) or cells.names_time(row[0], True):
+            return False
+        if len(row) != shape.width:
+            return all(cells.is_number(cell) for cell in row if cell)
+        return any(_is_value(row[index]) for index in valued)
+
+    start = next((n for n, line in enumerate(lines) if is_sound(line)), None)
+    if start is None:
+        raise _no_numbers(path)
+    while start and is_damaged(lines[start - 1]):
+        start -= 1
+    return start
+
+
+def _names_in(line: str, shape: Shape, kinds: list[str]) -> list[str] | None:
+    if commented := is_skipped(line):
+        line = line.lstrip("#%/ ")
+    tries = [split(line, shape.separator)]
+    if commented or shape.separator is None:
+        tries = [split(line, s) for s in "|\t,;" if s in line] + tries
+        tries += [re.split(r"\s{2,}", line.strip()), re.split(r"\s+(?![\[(])", line.strip())]
+        tries += [[line.strip()]] * (not commented)
+    for names in tries:
+        if len(names) == shape.width - 1 and kinds[:2] == ["stamp", "stamp"]:
+            return [names[0], "", *names[1:]]  # the space in a date-time made two columns
+        if len(names) == shape.width - 1 and kinds[-1] == "empty":
+            return [*names, ""]
+        if len(names) >= shape.width and not any(names[shape.width :]):
+            return names[: shape.width]
+    return None
+
+
+def _read_preamble(
+    path: Path, shape: Shape, lines: list[str], kinds: list[str], hints: Hints
+) -> None:
+    labelled, rest = {}, []
+    for line in lines:
+        if match := _RATE.match(line):
+            shape.rate = _rate_in(path, match, hints) or shape.rate
+        elif match := _LABELS.match(line):
+            labelled[match[1].lower()] = match[2]
+        elif re.search(r"\w", line):
+            rest.append(line)
+    titles = [line for line in rest if not is_skipped(line)]
+    label = labelled.get("labels") or labelled.get("columns")
+    candidates = titles or ([f"#{label}"] if label else rest)
+    found = [_names_in(line, shape, kinds) for line in candidates[-2:]]
+    names, units, used = found[-1] if found else None, None, 1
+    if names and len(found) == 2 and found[0] and (shape.width == 1 or all(found[0][1:2])):
+        is_units = any(_UNIT.fullmatch(x) or cells.unit_named(x) for x in names)
+        if is_units and all(len(x) < 12 and not re.search(r"\w ?[\[(]", x) for x in names):
+            names, units, used = found[0], names, 2
+    if text := labelled.get("units"):
+        units = units or _names_in(f"#{text}", shape, kinds) or [text] * shape.width
+    shape.names = [
+        f"{name} ({unit.strip('[]()')})" if name and unit else name
+        for name, unit in zip(
+            names or [""] * shape.width, units or itertools.repeat(""), strict=False
+        )
+    ]
+    if not names and titles and len(split(titles[-1], shape.separator)) > 1 and shape.separator:
+        raise InputError(
+            f"{path}, line {lines.index(titles[-1]) + 1}: the header does not have the "
+            f"{shape.width} cells that the rows have; name every column, quote numbers that hold "
+            "a decimal comma, or start the line with #"
+        )
+    if skipped := titles[: -used if names else None]:
+        shape.notices.append(f"skipped {len(skipped)} title line(s), from {shown(skipped[0])}")
+
+
+def _rate_in(path: Path, match: re.Match[str], hints: Hints) -> float | None:
+    before, after = _HERTZ.fullmatch(match[1]), _HERTZ.match(match[3])
+    number = match[2].rstrip(",.").replace(" ", "")
+    if not before or not after or (after.end() < len(match[3]) and after[1] is None):
+        return None  # some other rate, such as one in ms or baud
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", number) and not hints.decimal:
+        if hints.rate:
+            return None
+        raise InputError(f"{path}: the rate {number} can be read in two ways; set `rate`")
+    prefix = before[1] or after[1] or ""
+    scale = 1e-3 if prefix == "m" else {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[prefix.lower()]
+    try:
+        rate = float(number.replace(",", "" if hints.decimal == "point" else ".")) * scale
+    except ValueError:
+        return None
+    return float(f"{rate:.15g}") if 0 < rate <= 1e15 else None

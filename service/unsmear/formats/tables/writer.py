@@ -1,0 +1,161 @@
+"""Writing CSV, TSV and column text: a header, then the time and a cell for each channel."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unsmear.errors import InputError, bad_setting
+from unsmear.formats.signals.writer import Layout, PlainWriter, to_floats
+from unsmear.formats.tables import cells
+from unsmear.formats.tables.layout import Shape
+from unsmear.formats.tables.rows import LARGE_TIME, Piece, Rows
+
+
+class _Clock:
+    """The time cell of each row, asked for in rising order."""
+
+    def __init__(self, layout: Layout) -> None:
+        seconds = {"name": "time (s)", "first": "0", "step": 1 / layout.rate}
+        facts: dict[str, Any] = layout.carried.get("time") or seconds
+        self._facts = facts
+        self.name: str = facts["name"]
+        #: Rows of the source to one of ours.
+        self._ratio = (facts.get("rate") or layout.rate) / layout.rate
+        self._order = facts.get("date_order")
+        self._pieces: Iterator[Piece] = iter(())
+        #: The source's rows in hand, from row `_first`.
+        self._first, self._times = 0, np.zeros(0)
+        self._stamps: list[str] = []
+        self._comma = False
+        with suppress(OSError):  # on another host the file is not there, and times are even
+            source = facts.get("source")
+            if source and (path := Path(source["path"])).stat().st_size == source["size"]:
+                shape = Shape(**{**source["shape"], "columns": []})
+                rows = Rows(path, shape, self._order or "", source["text_encoding"])
+                self._pieces, self._comma = rows.pieces(stamps=True), shape.comma
+
+    def cells(self, start: int, count: int) -> list[str]:
+        found: list[str] = []
+        places = np.arange(start, start + count) * self._ratio
+        while len(places):
+            last = self._first + len(self._times) - 1
+            if not (held := int(np.searchsorted(places, last, "right"))):
+                if self._fetch():
+                    continue
+                row, time = (last, self._times[-1]) if len(self._times) else (0, 0.0)
+                return found + self._spelt(time + (places - row) * self._facts["step"])
+            within, places = places[:held] - self._first, places[held:]
+            if self._ratio == int(self._ratio):
+                found += [self._stamps[row] for row in within.astype(int).tolist()]
+            else:
+                found += self._spelt(np.interp(within, np.arange(len(self._times)), self._times))
+        return found
+
+    def _fetch(self) -> bool:
+        try:
+            piece = next(self._pieces, None)
+        except InputError as error:
+            raise OSError(f"its times are no longer readable ({error})") from None
+        if piece is None:
+            return False
+        stamps = piece.stamps
+        if not self._order:
+            stamps = [cells.with_point(stamp, self._comma) for stamp in stamps]
+        self._first += max(0, len(self._times) - 1)
+        self._times = np.concatenate([self._times[-1:], piece.times])
+        self._stamps = self._stamps[-1:] + stamps
+        return True
+
+    def _spelt(self, offsets: np.ndarray) -> list[str]:
+        first, step = self._facts["first"], self._facts["step"] * self._ratio
+        if self._order:
+            return cells.stamps_like(first, self._order, offsets.tolist(), step)
+        if abs(float(first)) > LARGE_TIME:
+            return [f"{Decimal(first) + Decimal(f'{t:.13g}'):f}" for t in offsets.tolist()]
+        times = offsets + float(first)
+        if float(first) < 0:  # the sum's rounding error would show near 0
+            times = np.round(times, 13 - int(np.log10(-float(first)))) + 0.0
+        return [f"{time:.14g}" for time in times.tolist()]
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if re.search(r'[,;|"]', cell) else cell
+
+
+def _safe(name: str) -> str:
+    """A name that no spreadsheet runs as a formula, and no reader takes for data or a comment."""
+    name = " ".join(name.split())
+    risky = name.startswith((*"=+-@#%", "//")) or cells.is_number(name)
+    return _quoted(f"'{name}" if risky else name)
+
+
+class TableWriter(PlainWriter):
+    """Each value is the shortest text that reads back as the same float."""
+
+    format_name = "A table"
+    encodings = ("float32", "float64")
+
+    @classmethod
+    def default_encoding(cls, double: bool) -> str:
+        return "float64" if double else "float32"
+
+    @classmethod
+    def check(cls, layout: Layout) -> None:
+        if layout.is_complex:
+            raise bad_setting("path", "a table cannot hold a complex signal; write a .npy file")
+
+    @property
+    def _separator(self) -> str:
+        return "," if self.path.suffix.lower() == ".csv" else "\t"
+
+    def header(self, length: int) -> bytes:
+        names, channels = self.layout.carried.get("names") or [], self.layout.channels
+        names = names if len(names) == channels else [""] * channels
+        names = [name or f"channel {number}" for number, name in enumerate(names, 1)]
+        line = self._separator.join(map(_safe, [_Clock(self.layout).name, *names])) + "\n"
+        # Without the mark, Excel reads µ and ° in a legacy code page.
+        return line.encode("ascii" if line.isascii() else "utf-8-sig")
+
+    def length_on_disk(self) -> int:
+        return self._on_disk()[0]
+
+    def _on_disk(self) -> tuple[int, int]:
+        """The whole rows, and the byte after them. A kill may have left part of another."""
+        if not self.path.exists() or not self.path.stat().st_size:
+            return 0, 0
+        header, rows = self.header(0), 0
+        with open(self.path, "rb") as file:
+            if file.read(end := len(header)) != header:
+                raise OSError("it holds something other than this stream")
+            while data := file.read(2**20):
+                if lines := data.count(b"\n"):
+                    rows, end = rows + lines, file.tell() - len(data) + data.rindex(b"\n") + 1
+        return rows, end
+
+    def _open(self) -> None:
+        self._length, self._end = self._on_disk() if self.append else (0, 0)
+        self._clock = _Clock(self.layout)
+        self._file = open(self.path, "r+b" if self._end else "wb", buffering=0)  # noqa: SIM115
+        if self._end:
+            self._file.truncate(self._end)
+        else:
+            self._add(self.header(0))
+
+    def _write(self, x: np.ndarray) -> None:
+        x = to_floats(x, np.dtype(self.layout.encoding))
+        times = self._clock.cells(self._length, len(x))
+        if "," in "".join(times):
+            times = list(map(_quoted, times))
+        columns = [map(str, column.tolist() if x.itemsize == 8 else column) for column in x.T]
+        rows = map(self._separator.join, zip(times, *columns, strict=True))
+        self._add(("\n".join(rows) + "\n").encode())
+        self._length += len(x)
+
+    def _add(self, data: bytes) -> None:
+        self._put(self._end, data)
+        self._end += len(data)

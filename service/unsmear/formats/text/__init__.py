@@ -1,0 +1,1 @@
+"""Text: decoding bytes, parsing numbers, and streams of lines."""

@@ -1,0 +1,200 @@
+"""Block recursive least squares (RLS): the part that runs for every sample.
+
+A sample costs a filter and two correlations: of the input with itself, and with the error. Whole
+blocks are handed to `rls_window`, which moves the taps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unsmear.kernels.adaptive import guards
+from unsmear.kernels.adaptive import rls_window as segments
+from unsmear.kernels.adaptive.exact_block_lms import filter_lanes
+from unsmear.kernels.adaptive.frozen_error import ESTIMATES, INPUT, TARGETS, record
+from unsmear.kernels.adaptive.lms import copy_planes, pack_planes, unpack_planes
+from unsmear.kernels.adaptive.outliers import ARMED, DETECTOR_SIZE, SEEN, is_outlier
+from unsmear.kernels.adaptive.reference_and_error import add_errors, delay_rows
+from unsmear.kernels.adaptive.rls_window import (
+    AUTO,
+    COUNT,
+    ERROR,
+    GRADIENT,
+    LATEST,
+    REFERENCE,
+    Segments,
+)
+from unsmear.kernels.jit import kernel
+from unsmear.kernels.simd import split_complex as p
+from unsmear.kernels.simd.reductions import lane_sum
+from unsmear.kernels.simd.split_complex import Planes
+from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
+from unsmear.kernels.simd.vectors import LANES, aligned_zeros, pointer, routine, spread
+
+# After the outlier detector's state: the samples in the block so far; 1 if it follows an outlier.
+_FILLED, _TAINTED = DETECTOR_SIZE, DETECTOR_SIZE + 1
+#: A block is this many times the padded length.
+_BLOCK = 4
+
+
+class Window(NamedTuple):
+    """What every channel has learnt. Each array starts with an axis of channels."""
+
+    correlations: np.ndarray
+    edges: np.ndarray
+    totals: np.ndarray
+    #: The block being collected, as planes: the input with its history, the targets, the error.
+    block: np.ndarray
+    block_state: np.ndarray
+
+
+def empty_window(history: np.ndarray, length: int) -> Window:
+    """`history` is `(channels, parts, width)`, and starts with the last `length` input samples."""
+    channels, parts, width = history.shape
+    dtype, span = complex if parts == 2 else float, (1 + _BLOCK) * width + 2 * LANES
+    window = Window(
+        np.zeros((channels, 3, 2, length), dtype),
+        np.zeros((channels, 4, length), dtype),
+        np.zeros((channels, 3, 3)),
+        aligned_zeros((channels, 3, parts, span), np.dtype(float)),
+        np.zeros((channels, _TAINTED + 1)),
+    )
+    start_window(window, history[..., :length])
+    return window
+
+
+def start_window(window: Window, history: np.ndarray) -> None:
+    window.block[:, 0, :, : history.shape[2]] = history
+    conjugate = history[:, 0] if history.shape[1] == 1 else history[:, 0] - 1j * history[:, 1]
+    window.edges[:] = conjugate[:, None, ::-1]
+
+
+@kernel
+def block_rls(
+    signals: tuple[np.ndarray, np.ndarray, np.ndarray],
+    filters: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    window: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    errors: tuple[np.ndarray, np.ndarray, int, int],
+    settings: np.ndarray,
+) -> int:
+    """Filter and learn. Returns how many outputs overflowed, and were made zero.
+
+    signals: input, reference and output, `(samples, channels)` in double precision.
+    filters: taps, input history and the reference's ring, as in `equalizer`; and scratch
+        shaped like two rows of a channel's block.
+    errors: the error sums, the recent signal, the position and the bins' width.
+    settings: a packed `equalizer.Settings`.
+    """
+    x, d, y = signals
+    taps, history, ring, lines = filters
+    correlations, edges, totals, blocks, states = window
+    sums, recent, position, bin_width = errors
+    length, delay, give_error, most = int(settings[0]), int(settings[1]), settings[6], settings[18]
+    channels, parts, width = taps.shape
+    size, apart, targets = _BLOCK * width, lines.shape[2], np.empty_like(d)
+    given, late, out = pointer(x, 0), pointer(targets, 0), pointer(y, 0)
+    line = p.planes(given, pointer(lines, 0), apart)
+    estimates = p.moved(line, parts * apart)
+    delay_rows(p.parts_of(pointer(d, 0)), p.parts_of(late), len(x), ring, position, delay)
+    overflows, mode = 0, flush_subnormals()
+    for channel in range(channels):
+        w = p.planes(given, pointer(taps, channel * parts * width), width)
+        past = p.planes(given, pointer(history, channel * parts * width), width)
+        block = p.planes(given, pointer(blocks, channel * 3 * parts * apart), apart)
+        wanted, error = p.moved(block, parts * apart), p.moved(block, 2 * parts * apart)
+        own, state = (correlations[channel], edges[channel], totals[channel]), states[channel]
+        copy_planes(line, past, length)
+        done = 0
+        while done < len(x):
+            at, first = int(state[_FILLED]), done * channels + channel
+            count = min(len(x) - done, size - at)
+            unpack_planes(p.moved(line, length), pointer(given, first), count, channels)
+            unpack_planes(p.moved(wanted, at), pointer(late, first), count, channels)
+            for n in range(0, count, LANES):
+                estimate = filter_lanes(w, p.moved(line, n + 1), length, False)
+                p.put(estimates, n, estimate)
+                p.put(error, at + n, p.plus(p.fetch(wanted, at + n), p.negative(estimate)))
+                p.put(block, length + at + n, p.fetch(line, length + n))
+            for n in range(0 if _energy(estimates, count) < most else count):
+                if not abs(p.sample(estimates, n)) < np.sqrt(most):
+                    p.set_sample(estimates, n, p.sample_like(estimates, 0.0, 0.0))
+                    overflows += 1
+            pack_planes(pointer(out, first), estimates, count, channels)
+            for n in range(0, length, LANES):
+                p.put(line, n, p.fetch(line, count + n))
+            state[_FILLED] += count
+            done += count
+            if at + count == size:
+                _add_block(block, wanted, error, size, estimates, own, state)
+                if segments.is_due(own[2], size):
+                    for i in range(length):
+                        own[1][LATEST + 1, i] = p.sample(block, length - 1 - i).conjugate()
+                    change = segments.update(own, size)
+                    for i in range(length):
+                        p.set_sample(w, i, p.sample(w, i) + change[length - 1 - i])
+        copy_planes(past, line, length)
+    restore_subnormals(mode)
+    record(recent, INPUT, p.parts_of(given), len(x), position)
+    record(recent, TARGETS, p.parts_of(late), len(x), position)
+    record(recent, ESTIMATES, p.parts_of(out), len(x), position)
+    add_errors(
+        p.parts_of(given), p.parts_of(pointer(d, 0)), p.parts_of(late), p.parts_of(out), len(x),
+        channels * parts, pointer(sums, 0), position, bin_width, give_error > 0,
+    )  # fmt: skip
+    return overflows
+
+
+@routine
+def _energy(line: Planes, count: int) -> float:
+    powers = spread(0.0)
+    for i in range(0, count, LANES):
+        powers = powers + p.power(p.leading(p.fetch(line, i), count - i))
+    return lane_sum(powers)
+
+
+@routine
+def _add_block(
+    block: Planes,
+    targets: Planes,
+    error: Planes,
+    size: int,
+    scratch: Planes,
+    own: Segments,
+    state: np.ndarray,
+) -> None:
+    """Add a whole block to the latest segment, and start the next."""
+    correlations, _, totals = own
+    length = correlations.shape[2]
+    new, silence = p.moved(block, length), p.silence_like(p.fetch(block, 0))
+    given, wanted, missed = _energy(new, size), _energy(targets, size), _energy(error, size)
+    is_wild = is_outlier(pointer(state, 0), given, wanted, guards.LEAST_SQUARES_JUMP, 0)
+    is_wild |= not given + wanted + missed < guards.MOST_POWER
+    if state[SEEN]:
+        state[SEEN] = ARMED  # a block is worth many samples
+    # Leaving a block out would break R's structure. With no error, it only confirms the taps.
+    if is_wild or state[_TAINTED] or not given > guards.SILENT * wanted + guards.LEAST_POWER:
+        wanted = missed = 0.0
+        for n in range(0, size, LANES):
+            p.put(error, n, silence)
+            if is_wild:
+                p.put(new, n, silence)
+    state[_FILLED], state[_TAINTED] = 0, is_wild
+    totals[LATEST, ERROR] += missed
+    totals[LATEST, REFERENCE] += wanted
+    totals[LATEST, COUNT] += size if wanted + missed else 0
+    for i in range(0, length, LANES):
+        a = b = c = d = silence  # two pairs of sums, so that neither waits for the other
+        for n in range(0, size, 2):
+            heard = p.conjugate(p.fetch(block, i + n + 1))
+            a = p.plus_product(a, p.repeated(p.sample(new, n)), heard)
+            b = p.plus_product(b, p.repeated(p.sample(error, n)), heard)
+            heard = p.conjugate(p.fetch(block, i + n + 2))
+            c = p.plus_product(c, p.repeated(p.sample(new, n + 1)), heard)
+            d = p.plus_product(d, p.repeated(p.sample(error, n + 1)), heard)
+        p.put(scratch, 0, p.plus(a, c))
+        p.put(scratch, LANES, p.plus(b, d))
+        for k in range(min(LANES, length - i)):
+            correlations[LATEST, AUTO, length - 1 - i - k] += p.sample(scratch, k)
+            correlations[LATEST, GRADIENT, length - 1 - i - k] += p.sample(scratch, LANES + k)
+    for i in range(0, length, LANES):
+        p.put(block, i, p.fetch(block, size + i))

@@ -1,0 +1,3 @@
+"""Acoustic echo cancellation: a partitioned-block frequency-domain Kalman filter, with delay
+estimation, clock drift tracking and residual echo suppression.
+"""

@@ -1,0 +1,135 @@
+"""Keeping a `PathTracker`'s taps on an echo that is late, jumps or drifts."""
+
+import numpy as np
+
+from unsmear.kernels.echo.delay_estimator import DelayFinder
+from unsmear.kernels.echo.fdaf import EMPHASIS, SIZE
+from unsmear.kernels.echo.kalman_filter import PathTracker, shifted
+
+# How many hops the search for a jump lasts, and how many blocks a new delay is learnt from at once.
+_SEARCH_HOPS, _REPLAYED = 24, 16
+# Of the microphone's energy: an error below the first is a working filter's, and below the second
+# one that no search would better.
+_WORKING, _SETTLED = 0.25, 0.02
+
+
+class EchoAligner:
+    """Sets the bulk delay, once a hop, in three ways.
+
+    While the filter does not work, GCC-PHAT places it. While it does, the delay follows the taps'
+    first arrival, and the taps are kept. If the echo then stops matching, the kept taps are tried
+    at every lag, so that a jump costs nothing of what was learnt about the room.
+    """
+
+    memory = ("delay", "searching", "kept_taps", "kept_variance", "kept_drift")
+
+    def __init__(self, tracker: PathTracker, hop: int, max_delay: int, delay: int) -> None:
+        self._tracker, self.hop, self._most = tracker, hop, max_delay
+        self.finder = DelayFinder(hop, max_delay)
+        #: In samples. With no `max_delay` it stays as given, and a jump moves the taps instead.
+        self.delay = delay
+        self.longest = max(max_delay, delay)
+        self.keep()
+        length = len(self.kept_taps)
+        #: Hops of search left. Given taps may have been learnt at another delay.
+        self.searching = _SEARCH_HOPS if max_delay and self.kept_taps.any() else 0
+        # Taps left ahead of the first arrival, and how far a jump may move them.
+        self._lead, self._slack = min(hop // 8, length // 8), min(2 * hop, length // 2)
+        #: How much of the far end's past `follow` needs.
+        self.reach = self.longest + tracker.reach + 3 * hop + _REPLAYED * SIZE
+        #: And of the microphone's.
+        self.heard = max(2 * hop, _REPLAYED * SIZE)
+
+    def keep(self) -> None:
+        self.kept_taps, self.kept_variance, self.kept_drift = self._tracker.lesson()
+
+    def follow(self, far: np.ndarray, microphone: np.ndarray, estimate: np.ndarray) -> None:
+        """Take the recent past of the three signals, at the end of a hop."""
+        hop, tracker = self.hop, self._tracker
+        if self._most:
+            self.finder.add(far[-2 * hop :], microphone[-2 * hop :])
+        d, y = _emphasised(microphone[-hop - 1 :]), _emphasised(estimate[-hop - 1 :])
+        heard, guessed, error = d @ d, y @ y, (d - y) @ (d - y)
+        # A near talker adds to the error too, but leaves the estimate's share of `d` whole.
+        if guessed > 0.1 * heard and d @ y < 0.6 * guessed and self.kept_taps.any():
+            self.searching = self.searching or _SEARCH_HOPS
+        if self.searching and far[-self._most - 2 * hop :].any():
+            self.searching -= 1
+            if error > _SETTLED * heard and self._find_jump(far, d, min(heard, error)):
+                return
+        if error < _WORKING * heard and tracker.left < _WORKING:
+            if not self.searching:
+                self._centre(far)
+                self.keep()
+        elif self._most and (lag := self.finder.lag()) is not None:
+            self._place(lag, far, microphone)
+
+    def before_filter(self, far: np.ndarray, ago: int = 0) -> np.ndarray:
+        """The delayed input that the tracker holds, as it was `ago` samples back."""
+        return far[: len(far) - self.delay - ago][-self._tracker.reach :]
+
+    def _find_jump(self, far: np.ndarray, d: np.ndarray, to_beat: float) -> bool:
+        """Least squares over every lag of the kept taps, on the last hop."""
+        hop, taps, slack = self.hop, self.kept_taps, self._slack
+        least, most = (0, self._most) if self._most else (self.delay, self.delay)
+        x = _emphasised(far[-(most + slack + hop + len(taps)) :])
+        size = _quick_size(len(x) + slack)
+        filtered = np.fft.rfft(x, size) * np.fft.rfft(taps, size)
+        count, first = most - least + 2 * slack + 1, len(taps) - 1
+        y = np.fft.irfft(filtered, size)[first : first + count + hop - 1]
+        matches = np.fft.irfft(filtered * np.fft.rfft(d, size).conj(), size)[first : first + count]
+        energies = np.concatenate(([0.0], np.cumsum(y * y)))
+        best = int(np.argmin(energies[hop:] - energies[:-hop] - 2 * matches))
+        misfit = d - y[best : best + hop]
+        if not misfit @ misfit < 0.3 * to_beat:
+            return False
+        lag = most + slack - best
+        self.delay = min(max(lag, least), most)
+        lesson = shifted(taps, lag - self.delay), self.kept_variance, self.kept_drift
+        self._tracker.recall(*lesson)
+        self._tracker.refill(self.before_filter(far))
+        self.finder.forget()
+        self.searching = min(self.searching, 4)
+        return True
+
+    def _centre(self, far: np.ndarray) -> None:
+        if self._most:
+            sizes = np.abs(self._tracker.taps)
+            first = int(np.argmax(sizes >= 0.3 * sizes.max()))
+            if not self._lead * 3 // 4 <= first <= 2 * self._lead:
+                self._move(self.delay + first - self._lead, far)
+
+    def _place(self, lag: int, far: np.ndarray, microphone: np.ndarray) -> None:
+        tracker, at, lead = self._tracker, lag - self.delay, self._lead
+        if lead // 4 <= at <= 3 * lead or self._within(lag - lead) == self.delay:
+            return
+        sizes = np.abs(tracker.taps)
+        nearby = sizes[max(at - lead // 8, 0) : max(at + lead // 8 + 1, 0)]
+        if tracker.proven and nearby.max(initial=0) > 0.3 * sizes.max():
+            return  # the filter has this arrival already
+        if tracker.proven and 0 <= at < len(sizes) // 2:
+            self._move(lag - lead, far)
+            return
+        self.delay, count = self._within(lag - lead), _REPLAYED * SIZE
+        tracker.start_again()
+        tracker.refill(self.before_filter(far, count))
+        tracker.replay(far[: len(far) - self.delay][-count:], microphone[-count:])
+
+    def _move(self, delay: int, far: np.ndarray) -> None:
+        if by := self._within(delay) - self.delay:
+            self.delay += by
+            self._tracker.shift(-by)
+            self._tracker.refill(self.before_filter(far))
+
+    def _within(self, delay: int) -> int:
+        return min(max(delay, 0), self._most)
+
+
+def _emphasised(x: np.ndarray) -> np.ndarray:
+    return x[1:] - EMPHASIS * x[:-1]
+
+
+def _quick_size(count: int) -> int:
+    """An FFT size of at least `count`, with small factors only."""
+    unit = 1 << max(count.bit_length() - 4, 0)
+    return next(k * unit for k in (8, 9, 10, 12, 15, 16) if k * unit >= count)

@@ -1,0 +1,67 @@
+"""Following a signal's level: the limiter's gain, and the meter's readings."""
+
+import numpy as np
+
+from unsmear.kernels.jit import kernel
+from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
+
+#: Gains are summed as whole multiples of 1 / UNITY, so that the running sum never drifts.
+UNITY = 1 << 48
+
+
+@kernel
+def limiter_gains(
+    peaks: np.ndarray,
+    ceiling: float,
+    recovery: float,
+    held: float,
+    seen: int,
+    lows: np.ndarray,
+    low_times: np.ndarray,
+    window: np.ndarray,
+    counts: np.ndarray,
+) -> float:
+    """Replace each peak by the gain for the sample `len(window) - 1` before it.
+
+    `lows` and `low_times` are a ring of the needed gains that can still become the window's least.
+    `counts` holds that ring's start and length, and the sum of `window`. Returns the new `held`.
+    """
+    size = len(window)
+    first, length, total = counts[0], counts[1], counts[2]
+    slot = seen % size
+    for n in range(len(peaks)):
+        now = seen + n
+        if length and low_times[first] <= now - size:
+            first, length = (first + 1) % size, length - 1
+        if peaks[n] > ceiling:
+            need = ceiling / peaks[n] * (1 - 2.0**-22)  # rounding must not lift it back over
+            while length and lows[(first + length - 1) % size] >= need:
+                length -= 1
+            lows[(first + length) % size], low_times[(first + length) % size] = need, now
+            length += 1
+        held = 1.0 if held > 1 - 1e-9 else held + (1 - held) * recovery
+        if length:
+            held = min(held, lows[first])
+        whole = np.int64(held * UNITY)
+        total += whole - window[slot]
+        window[slot] = whole
+        slot = slot + 1 if slot + 1 < size else 0
+        peaks[n] = 1.0 if total == size * UNITY else total / (size * UNITY)
+    counts[0], counts[1], counts[2] = first, length, total
+    return held
+
+
+@kernel
+def follow_levels(x: np.ndarray, keep: float, levels: np.ndarray) -> int:
+    """Update each channel's mean square, fading peak and largest peak. Counts samples past 1."""
+    power, peak, most = levels[0], levels[1], levels[2]
+    overs, mode = 0, flush_subnormals()
+    for n in range(x.shape[0]):
+        for channel in range(x.shape[1]):
+            size = abs(np.float64(x[n, channel]))
+            power[channel] = keep * power[channel] + (1 - keep) * size * size
+            peak[channel] = max(keep * peak[channel], size)
+            most[channel] = max(most[channel], size)
+            overs += int(size > 1)
+    restore_subnormals(mode)
+    return overs

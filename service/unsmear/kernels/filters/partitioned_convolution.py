@@ -1,0 +1,272 @@
+"""The loop behind `Convolver`, which explains the method and lays out the memory.
+
+Everything is real here: a plane is one channel's real or imaginary part. Each array handed to a
+kernel adds to the cost of a block, so all numbers are in one `memory`, and all sizes and
+offsets in one `plan`: a header, then a row for each level (largest first), then the routes.
+
+    routes    (output planes, terms, 2)           the input plane and taps plane of each term
+    head      (taps planes, HEAD_LENGTH)          the taps applied in direct form
+    history   (input planes, MARGIN + CAPACITY)   a ring of input; the margin repeats its end
+    pending   (output planes, PERIOD)             the levels' share of the output, as a ring
+    scratch   frames in the middle of a transform, or a chunk of each output plane
+    filters   (taps planes, leaves, PARTITIONS, 2 * LEAF)   a level's spectra of its taps
+    spectra   (input planes, leaves, SLOTS, 2 * LEAF)       a level's ring of spectra of frames
+    shared, within                                a level's twiddles, from `twiddles_for`
+
+A level's frame f is the 2 * SIZE samples before sample f * SIZE. It is the last one needed for the
+SIZE outputs that start there.
+"""
+
+import numpy as np
+
+from unsmear.kernels.filters.fft_stages import (
+    LEAF,
+    LEAF_TWIDDLES,
+    join_leaf,
+    join_leaves,
+    split_leaf,
+    split_to_leaves,
+)
+from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
+from unsmear.kernels.simd.vectors import (
+    LANES,
+    Pointer,
+    Quad,
+    add_product,
+    bare_kernel,
+    deinterleave,
+    interleave,
+    load,
+    load_quad,
+    pointer,
+    routine,
+    spread,
+    store,
+    store_quad,
+    subtract_product,
+    zeros_like,
+)
+
+#: Outputs worked out together in direct form.
+CHUNK = 2 * LEAF
+#: Between a frame's real and imaginary parts, so that they use different sets of the cache.
+GAP = 5 * LANES
+
+# The header: sizes, then offsets into the memory. Input is taken in up to SPAN samples at a time.
+POSITION, SPAN, MARGIN, CAPACITY, PERIOD, HEAD_LENGTH, TERMS, LEVELS = range(8)
+HEAD, HISTORY, PENDING, SCRATCH, HEADER = range(8, 13)
+# A level's row: sizes, the next frame to transform and to make output from, then offsets.
+SIZE, PARTITIONS, SLOTS, TRANSFORMED, USED, FILTERS, SPECTRA, SHARED, WITHIN, ROW = range(10)
+
+Chunk = tuple[Quad, Quad]
+
+
+@routine
+def _take_in(ring: Pointer, pitch: int, x: Pointer, planes: int, count: int) -> None:
+    whole = count & -LANES if planes <= 2 else 0
+    for i in range(0, whole, LANES):
+        if planes == 1:
+            store(ring, i, load(x, i))
+        else:
+            first, second = deinterleave(load(x, 2 * i), load(x, 2 * i + LANES))
+            store(ring, i, first)
+            store(ring, i + pitch, second)
+    for plane in range(planes):
+        for i in range(whole, count):
+            ring[plane * pitch + i] = x[i * planes + plane]
+
+
+@routine
+def _give_out(y: Pointer, sums: Pointer, planes: int, count: int) -> None:
+    whole = count & -LANES if planes == 2 else 0
+    for i in range(0, whole, LANES):
+        low, high = interleave(load(sums, i), load(sums, i + CHUNK))
+        store(y, 2 * i, low)
+        store(y, 2 * i + LANES, high)
+    for plane in range(planes):
+        for i in range(whole, count):
+            y[i * planes + plane] = sums[plane * CHUNK + i]
+
+
+@routine
+def _add_products(total: Quad, a: Quad, b: Quad) -> Quad:
+    return (
+        add_product(total[0], a[0], b[0]),
+        add_product(total[1], a[1], b[1]),
+        add_product(total[2], a[2], b[2]),
+        add_product(total[3], a[3], b[3]),
+    )
+
+
+@routine
+def _subtract_products(total: Quad, a: Quad, b: Quad) -> Quad:
+    return (
+        subtract_product(total[0], a[0], b[0]),
+        subtract_product(total[1], a[1], b[1]),
+        subtract_product(total[2], a[2], b[2]),
+        subtract_product(total[3], a[3], b[3]),
+    )
+
+
+@routine
+def _load_chunk(source: Pointer) -> Chunk:
+    return load_quad(source), load_quad(pointer(source, LEAF))
+
+
+@routine
+def _zero_chunk(like: Pointer) -> Chunk:
+    zero = zeros_like(load(like, 0))
+    return (zero, zero, zero, zero), (zero, zero, zero, zero)
+
+
+@routine
+def _add_tap(sums: Chunk, x: Pointer, taps: Pointer, k: int) -> Chunk:
+    tap, past = spread(taps[k]), _load_chunk(pointer(x, -k))
+    quad = tap, tap, tap, tap
+    return _add_products(sums[0], quad, past[0]), _add_products(sums[1], quad, past[1])
+
+
+@routine
+def _add_direct(sums: Chunk, x: Pointer, taps: Pointer, length: int) -> Chunk:
+    """sums[n] + sum of taps[k] x[n - k]."""
+    fours, twos = length & -4 * LANES, length & -2 * LANES
+    # Taps LANES apart read the same vectors: with four of them, 11 loads serve 32 products.
+    for group in range(0, fours, 4 * LANES):
+        for k in range(group, group + LANES):
+            sums = _add_tap(_add_tap(sums, x, taps, k), x, taps, k + LANES)
+            sums = _add_tap(_add_tap(sums, x, taps, k + 2 * LANES), x, taps, k + 3 * LANES)
+    for k in range(fours, twos - LANES):
+        sums = _add_tap(_add_tap(sums, x, taps, k), x, taps, k + LANES)
+    for k in range(twos, length):
+        sums = _add_tap(sums, x, taps, k)
+    return sums
+
+
+@routine
+def _transform_frames(
+    plan: Pointer, level: Pointer, memory: Pointer, planes: int, end: int
+) -> None:
+    size, slots, capacity, first = level[SIZE], level[SLOTS], plan[CAPACITY], level[TRANSFORMED]
+    shared, within = pointer(memory, level[SHARED]), pointer(memory, level[WITHIN])
+    spare_re = pointer(memory, plan[SCRATCH])
+    spare_im = pointer(spare_re, size + GAP)
+    for plane in range(planes):
+        ring = pointer(memory, plan[HISTORY] + plane * (plan[MARGIN] + capacity) + plan[MARGIN])
+        spectra = pointer(memory, level[SPECTRA] + plane * 2 * size * slots)
+        older, slot = (first - 2) * size % capacity, first % slots
+        for _ in range(first, end):
+            newer = older + size if older + size < capacity else 0
+            re, im, w = split_to_leaves(
+                pointer(ring, older), pointer(ring, newer), spare_re, spare_im, size, shared
+            )
+            for leaf in range(size // LEAF):
+                a, b = load_quad(pointer(re, leaf * LEAF)), load_quad(pointer(im, leaf * LEAF))
+                a, b = split_leaf(a, b, pointer(w, 6 * leaf), pointer(within, leaf * LEAF_TWIDDLES))
+                to = pointer(spectra, 2 * LEAF * (leaf * slots + slot))
+                store_quad(to, a)
+                store_quad(pointer(to, LEAF), b)
+            older, slot = newer, slot + 1 if slot + 1 < slots else 0
+    level[TRANSFORMED] = end
+
+
+@routine
+def _add_partitions(
+    total: Chunk, spectra: Pointer, slot: int, slots: int, filters: Pointer, partitions: int
+) -> Chunk:
+    re, im = total
+    for age in range(partitions):
+        xr, xi = _load_chunk(pointer(spectra, 2 * LEAF * slot))
+        hr, hi = _load_chunk(pointer(filters, 2 * LEAF * age))
+        re = _subtract_products(_add_products(re, xr, hr), xi, hi)
+        im = _add_products(_add_products(im, xr, hi), xi, hr)
+        slot = (slot if slot else slots) - 1
+    return re, im
+
+
+@routine
+def _use_frames(plan: Pointer, level: Pointer, memory: Pointer, planes: int, end: int) -> None:
+    """Add a level's share to the pending output. The largest level, which comes first, sets it."""
+    size, slots, partitions, first = level[SIZE], level[SLOTS], level[PARTITIONS], level[USED]
+    leaves, terms, period = size // LEAF, plan[TERMS], plan[PERIOD]
+    spectra, filters = pointer(memory, level[SPECTRA]), pointer(memory, level[FILTERS])
+    w, within = pointer(memory, level[SHARED] + 2 * (leaves - 1)), pointer(memory, level[WITHIN])
+    scratch, pitch = pointer(memory, plan[SCRATCH]), size + GAP
+    is_largest, first_slot = size == plan[HEADER + SIZE], first % slots
+    for plane in range(planes):
+        route = pointer(plan, HEADER + plan[LEVELS] * ROW + 2 * terms * plane)
+        # Leaf by leaf, so that later frames find the spectra they share in the first cache.
+        for leaf in range(leaves):
+            re, slot = pointer(scratch, leaf * LEAF), first_slot
+            for _ in range(first, end):
+                total = _zero_chunk(re)
+                for term in range(terms):
+                    x = pointer(spectra, (route[2 * term] * leaves + leaf) * slots * 2 * LEAF)
+                    h = (route[2 * term + 1] * leaves + leaf) * partitions * 2 * LEAF
+                    total = _add_partitions(total, x, slot, slots, pointer(filters, h), partitions)
+                turns = pointer(within, leaf * LEAF_TWIDDLES)
+                a, b = join_leaf(total[0], total[1], pointer(w, 6 * leaf), turns)
+                store_quad(re, a)
+                store_quad(pointer(re, pitch), b)
+                re, slot = pointer(re, 2 * pitch), slot + 1 if slot + 1 < slots else 0
+        for frame in range(first, end):
+            re = pointer(scratch, 2 * pitch * (frame - first))
+            im = pointer(re, pitch)
+            join_leaves(re, im, size, w)
+            share = pointer(memory, plan[PENDING] + plane * period + (frame * size & (period - 1)))
+            for i in range(0, size, LANES):
+                store(share, i, load(im, i) if is_largest else load(im, i) + load(share, i))
+    level[USED] = end
+
+
+@routine
+def _finish(plan: Pointer, memory: Pointer, y: Pointer, planes: int, at: int, count: int) -> None:
+    """Add the head's share to `count` pending outputs, whose input is at `at` in the ring."""
+    terms, length, period, levels = plan[TERMS], plan[HEAD_LENGTH], plan[PERIOD], plan[LEVELS]
+    routes, pitch = pointer(plan, HEADER + levels * ROW), plan[MARGIN] + plan[CAPACITY]
+    ring, head = pointer(memory, plan[HISTORY] + plan[MARGIN]), pointer(memory, plan[HEAD])
+    pending, spare = pointer(memory, plan[PENDING]), pointer(memory, plan[SCRATCH])
+    # Always whole chunks, so an output is the same sum wherever the blocks are cut.
+    for start in range(at & -CHUNK, at + count, CHUNK):
+        first, last = max(start, at), min(start + CHUNK, at + count)
+        to, goes_straight = pointer(y, (first - at) * planes), planes == 1 and last - first == CHUNK
+        for plane in range(planes):
+            sums = _zero_chunk(spare)
+            if levels:
+                sums = _load_chunk(pointer(pending, plane * period + (start & (period - 1))))
+            for term in range(plane * terms, (plane + 1) * terms):
+                x = pointer(ring, routes[2 * term] * pitch + start)
+                sums = _add_direct(sums, x, pointer(head, routes[2 * term + 1] * length), length)
+            place = to if goes_straight else pointer(spare, plane * CHUNK)
+            store_quad(place, sums[0])
+            store_quad(pointer(place, LEAF), sums[1])
+        if not goes_straight:
+            _give_out(to, pointer(spare, first - start), planes, last - first)
+
+
+@bare_kernel
+def convolve(x: np.ndarray, y: np.ndarray, plan: np.ndarray, memory: np.ndarray) -> None:
+    """Filter x, `(samples, input planes)`, into y, `(samples, output planes)`."""
+    mode = flush_subnormals()
+    header, numbers, inputs, outputs = pointer(plan, 0), pointer(memory, 0), x.shape[1], y.shape[1]
+    position, span = header[POSITION], header[SPAN]
+    margin, capacity = header[MARGIN], header[CAPACITY]
+    done, ring, pitch = 0, pointer(numbers, header[HISTORY] + margin), margin + capacity
+    while done < len(x):
+        at, count = position % capacity, min(span - (position & (span - 1)), len(x) - done)
+        if at == 0:
+            for row in range(0, inputs * pitch, pitch):
+                for i in range(row - margin, row, LANES):
+                    store(ring, i, load(ring, capacity + i))
+        _take_in(pointer(ring, at), pitch, pointer(x, done * inputs), inputs, count)
+        position += count
+        for index in range(header[LEVELS]):
+            level = pointer(header, HEADER + index * ROW)
+            while level[USED] * level[SIZE] < position:
+                batch = level[SLOTS] - level[PARTITIONS] + 1
+                end = min((position - 1) // level[SIZE] + 1, level[USED] + batch)
+                _transform_frames(header, level, numbers, inputs, end)
+                _use_frames(header, level, numbers, outputs, end)
+        _finish(header, numbers, pointer(y, done * outputs), outputs, at, count)
+        done += count
+    header[POSITION] = position
+    restore_subnormals(mode)

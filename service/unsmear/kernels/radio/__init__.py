@@ -1,0 +1,1 @@
+"""Digital links: symbol sources, the slicer, fading channels and counter-based noise."""

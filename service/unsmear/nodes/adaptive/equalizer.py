@@ -1,0 +1,207 @@
+"""The options that `lms`, `rls`, `apa` and `cma` share for equalizing symbols."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+
+from unsmear.design.modulations import points
+from unsmear.errors import bad_setting
+from unsmear.nodes.adaptive.base import (
+    MAX_STORED,
+    AdaptiveNode,
+    AdaptiveSettings,
+    TapsSettings,
+    resized,
+)
+from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.settings import fixed, live
+from unsmear.nodes.core.values import Context, Taps
+from unsmear.nodes.radio.modulation import ModulationName
+
+MAX_FEEDBACK = 1024
+MAX_SPACING = 64
+MAX_TRAINING = 2**60
+#: Each section of taps is stored padded to a multiple of this, the kernels' vector.
+PADDING = 16
+
+
+def padded(count: int) -> int:
+    return -(-count // PADDING) * PADDING
+
+
+class EqualizerSettings(TapsSettings):
+    training: int | None = fixed(
+        None,
+        "how many symbols of the reference to learn from, before decisions take its place; "
+        "without it, all",
+        ge=0,
+        le=MAX_TRAINING,
+    )
+    feedback: int | None = fixed(
+        None,
+        "how many decision-feedback taps; without it, as many as `feedback_taps` has, or else none",
+        ge=0,
+        le=MAX_FEEDBACK,
+    )
+    feedback_taps: Taps | None = live(
+        None, "feedback taps to start from, the latest symbol's first; else zeros"
+    )
+    samples_per_symbol: int | None = fixed(
+        None,
+        "input samples for each output; without it, as the `symbols` source says, or else 1",
+        ge=1,
+        le=MAX_SPACING,
+    )
+    phase_step: float = live(
+        0.0, "the share of the carrier's phase error that is corrected each symbol", ge=0, le=1
+    )
+    modulation: ModulationName | None = fixed(
+        None, "the constellation for decisions; without it, that of the `symbols` source"
+    )
+
+    #: Learns with no reference.
+    blind: ClassVar[bool] = False
+
+    @property
+    def feedback_count(self) -> int:
+        if self.feedback is None and self.feedback_taps is not None:
+            return len(self.feedback_taps)
+        return self.feedback or 0
+
+    @property
+    def width(self) -> int:
+        return padded(self.tap_count) + padded(self.feedback_count)
+
+    def starting_feedback(self) -> np.ndarray:
+        given = np.zeros(1) if self.feedback_taps is None else self.feedback_taps
+        return resized(given.T, self.feedback_count).T
+
+    def changed(self, changes: Mapping[str, Any], context: Context) -> Self:
+        if self.feedback is None and self.feedback_count:  # new taps must not alter the count
+            return self.model_copy(update={"feedback": self.feedback_count}).changed(
+                {key: v for key, v in changes.items() if key != "feedback" or v is not None},
+                context,
+            )
+        new = super().changed(changes, context)
+        if new.feedback_count != self.feedback_count:
+            raise bad_setting("feedback_taps", "there are none to replace; restart with `feedback`")
+        return new
+
+
+class TrainedSettings(EqualizerSettings, AdaptiveSettings):
+    @property
+    def needs_reference(self) -> bool:
+        return self.training != 0 and super().needs_reference
+
+    def starting_taps(self) -> np.ndarray:
+        taps = super().starting_taps()
+        if self.taps is None and self.training == 0:  # decisions need something to go on
+            taps[min(self.delay * (self.samples_per_symbol or 1), len(taps) - 1)] = 1
+        return taps
+
+
+E = TypeVar("E", bound=EqualizerSettings)
+
+
+def spacing_of(settings: EqualizerSettings, stream: Stream) -> int:
+    if settings.samples_per_symbol or not stream.symbol_rate:
+        return settings.samples_per_symbol or 1
+    ratio = stream.rate / stream.symbol_rate
+    if not (math.isclose(ratio, round(ratio)) and ratio <= MAX_SPACING):
+        raise bad_setting(
+            "samples_per_symbol",
+            f"the input has {ratio:g} samples a symbol; resample it to a whole number up to "
+            f"{MAX_SPACING}, or set this to 1 to filter every sample",
+        )
+    return round(ratio)
+
+
+def modulation_of(settings: EqualizerSettings, streams: tuple[Stream, ...]) -> Any:
+    return settings.modulation or next((s.modulation for s in streams if s.modulation), None)
+
+
+def decides(settings: EqualizerSettings, others: tuple[Stream, ...]) -> bool:
+    """Whether the slicer is ever used."""
+    unaided = not others and bool(settings.feedback_count or settings.phase_step)
+    return settings.blind or settings.training is not None or unaided
+
+
+class EqualizerNode(AdaptiveNode[E]):
+    faults: ClassVar[Mapping[str, str]] = {
+        "divergences": "the filter diverged and started again, from the taps that training left "
+        "if it had ended; lower `step`, or raise `forgetting`"
+    }
+
+    @classmethod
+    def stored_by(cls, settings: E) -> int:
+        """How many numbers a channel needs."""
+        return settings.width
+
+    @classmethod
+    def spacing_of(cls, settings: E, stream: Stream) -> int:
+        return spacing_of(settings, stream)
+
+    @classmethod
+    def output_of(cls, settings: E, stream: Stream, others: tuple[Stream, ...]) -> Stream:
+        output, fed = super().output_of(settings, stream, others), settings.feedback_taps
+        if fed is not None:
+            if len(fed) > min(settings.feedback_count, MAX_FEEDBACK):
+                raise bad_setting(
+                    "feedback_taps",
+                    f"has {len(fed):,} taps; give no more than `feedback`, "
+                    f"which is at most {MAX_FEEDBACK:,}",
+                )
+            if fed.size // len(fed) not in (1, stream.channels):
+                raise bad_setting("feedback_taps", "give it one channel, or as many as the input")
+            output = replace(output, is_complex=output.is_complex or fed.dtype.kind == "c")
+        if cls.stored_by(settings) * stream.channels > MAX_STORED:
+            raise bad_setting(
+                "length",
+                f"{settings.tap_count:,} on {stream.channels:,} channel(s) needs more than the "
+                f"limit of {MAX_STORED:,} stored numbers; use fewer taps or channels",
+            )
+        modulation = modulation_of(settings, (stream, *others))
+        if decides(settings, others):
+            if modulation is None:
+                raise bad_setting(
+                    "modulation", "is missing; decisions need it, so name one, such as qpsk"
+                )
+            if np.iscomplexobj(points(modulation)) and not output.is_complex:
+                raise bad_setting(
+                    "modulation",
+                    f"{modulation} is complex and the input is real; use bpsk or pam4",
+                )
+        if settings.phase_step and not output.is_complex:
+            raise bad_setting("phase_step", "a real signal has no carrier phase; leave it out")
+        rate = stream.rate / spacing_of(settings, stream)
+        return replace(
+            output,
+            rate=rate,
+            modulation=modulation,
+            symbol_rate=stream.symbol_rate or (rate if settings.modulation else None),
+            training=max(stream.training, settings.training or 0),
+        )
+
+    @classmethod
+    def delay_of(cls, settings: E, stream: Stream) -> float:
+        return settings.reference_delay * spacing_of(settings, stream)
+
+    def get(self) -> dict[str, Any]:
+        if self._running or not self._settings.feedback_count:
+            return super().get()
+        return {**super().get(), "feedback_taps": self._settings.starting_feedback()}
+
+    @property
+    def feedback_taps(self) -> np.ndarray:
+        """The feedback taps learnt so far, the latest symbol's first."""
+        taps = self.get()["feedback_taps"]
+        return np.zeros(0) if taps is None else taps
+
+    def _reference_length(self, count: int) -> int:
+        if self._running is None:
+            return len(range(0, count, spacing_of(self._settings, self._input_stream())))
+        engine: Any = self._running.engine
+        return (count - 1 - engine.wait) // engine.spacing + 1

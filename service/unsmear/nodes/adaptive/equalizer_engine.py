@@ -1,0 +1,219 @@
+"""The engine that runs `kernels.adaptive.equalizer`, for any update rule."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from unsmear.design.modulations import points
+from unsmear.nodes.adaptive.base import AdaptiveEngine, joined, resized
+from unsmear.nodes.adaptive.equalizer import PADDING, E, decides, modulation_of, padded, spacing_of
+from unsmear.nodes.adaptive.frozen_error import HeldFilter, RecentSignal
+from unsmear.nodes.core.engine import Ports
+
+_NEVER = 2**62
+
+
+class Gradient(NamedTuple):
+    """The step of an update rule, and where it has one the modulus that it aims for when blind."""
+
+    step: float = 1.0
+    leak: float = 0.0
+    normalized: bool = True
+    modulus: float = 0.0
+
+
+class EqualizerEngine(AdaptiveEngine[E]):
+    """`position` counts symbols, and `history` holds both windows, laid out like the taps."""
+
+    memory: ClassVar[tuple[str, ...]] = (
+        *AdaptiveEngine.memory,
+        "fallback",
+        "state",
+        "wait",
+        "lean",
+    )
+    #: An estimate this many times the target's peak power has diverged.
+    margin: ClassVar[float] = 1e3
+
+    lessons: ClassVar[tuple[str, ...]] = ("weights", "fallback")
+
+    def __init__(self, settings: E, ports: Ports) -> None:
+        from unsmear.kernels.adaptive import equalizer
+        from unsmear.kernels.radio import slicer
+        from unsmear.kernels.simd.vectors import aligned_zeros
+
+        super().__init__(settings, ports)
+        self.kernels = equalizer
+        self.feedback, self.spacing = settings.feedback_count, spacing_of(settings, ports.input)
+        self.forward = np.s_[..., : self.length]
+        self.backward = np.s_[..., padded(self.length) : padded(self.length) + self.feedback]
+        given, dtype = self.weights, self.weights.dtype
+        channels, parts, _ = given.shape
+        self.weights = aligned_zeros((channels, parts, settings.width), dtype)
+        self.weights[self.forward] = given
+        self.weights[self.backward] = self.split(settings.starting_feedback().T)
+        self.history = np.zeros_like(self.weights)
+        self.fallback = self.weights.copy()
+        self.ring = self.ring.astype(dtype)
+        self.state = np.zeros((channels, equalizer.STATE_SIZE))
+        self._trust_taps()
+        #: Input samples before the one on which the next symbol falls.
+        self.wait = 0
+
+        self.mask = aligned_zeros((settings.width,), dtype)
+        self.mask[self.forward] = self.mask[self.backward] = 1
+        self.lines = np.zeros((2, parts, settings.width + equalizer.CHUNK + PADDING), dtype)
+        self.regressor = aligned_zeros((parts, settings.width), dtype)
+        grid, handover = slicer.NO_SLICER, _NEVER
+        if decides(settings, ports.others):
+            grid = slicer.slicer_of(points(modulation_of(settings, (ports.output,))))
+            if not ports.others and not settings.blind:
+                handover = 0
+            elif settings.training is not None:
+                lag = 0 if settings.blind or not settings.training else settings.reference_delay
+                handover = settings.training + lag
+        step, leak, normalized, modulus = self.gradient()
+        if settings.frozen:
+            step = leak = 0.0
+        self.rule = equalizer.Settings(
+            length=self.length,
+            delay=settings.reference_delay,
+            handover=handover,
+            step=step,
+            keep=1 - leak,
+            normalized=normalized,
+            give_error=self.give_error,
+            slicer=grid,
+            feedback=self.feedback,
+            spacing=self.spacing,
+            modulus=modulus,
+            phase_step=settings.phase_step,
+            margin=self.margin,
+            most=min(float(np.finfo(self.real_dtype).max) / 4, 1e150) ** 2,
+        )
+        self.packed = self.rule.packed()
+        self.imaginary = 1 if parts == 2 else None
+        # Only `lms` is quick enough to gain from a second loop, without the extras.
+        self.has_lean_loop = not (self.feedback or modulus or self.always_double)
+        self.lean = self.has_lean_loop and not (settings.phase_step or leak)
+        self.working = np.result_type(dtype, self.dtype)
+        inputs = [(stream.dtype, stream.channels) for stream in (ports.input, *ports.others)]
+        self.inputs_match = inputs == [(self.working, channels)] * 2
+        self.narrows = self.working != self.dtype
+
+    def empty_recent(self) -> RecentSignal:
+        spacing = spacing_of(self.settings, self.ports.input)
+        reach = max(self.length // spacing + 1, self.settings.feedback_count)
+        return RecentSignal(self.ports, self.weights.dtype, reach, spacing)
+
+    def held_filter(self) -> HeldFilter:
+        is_turned = self.settings.phase_step or self.state[:, self.kernels.PHASE].any()
+        turns = self.state[:, self.kernels.FREQUENCY] * bool(self.settings.phase_step)
+        sections = self.weights[self.forward], self.weights[self.backward]
+        return HeldFilter(*sections, turns if is_turned else None)
+
+    def gradient(self) -> Gradient:
+        return Gradient()
+
+    def update_rule(self) -> tuple[Any, Any]:
+        """The kernel's `rls` and `apa` arguments."""
+        return None, None
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        x, d = (x, others[0]) if self.inputs_match else self.converted(x, others)
+        self.make_room(len(d))
+        y = np.empty_like(d)
+        if divergences := self.equalize(x, d, y):
+            self.counters["divergences"] += divergences
+        self.position += len(y)
+        self.wait = (self.wait - len(x)) % self.spacing
+        if not self.narrows:
+            return y
+        if self.give_error:
+            most, parts = np.finfo(self.real_dtype).max, y.view(self.weights.dtype)
+            np.clip(parts, -most, most, out=parts)
+        return y.astype(self.dtype)
+
+    def equalize(self, x: np.ndarray, d: np.ndarray, y: np.ndarray) -> int:
+        """Fill `y` and learn. Returns the number of divergences."""
+        instants = x if self.spacing == 1 else np.ascontiguousarray(x[self.wait :: self.spacing])
+        assert len(d) == len(instants)  # the kernel checks no bounds
+        rls, apa = self.update_rule()
+        return self.kernels.equalize(
+            x, instants, d, np.empty_like(d), y, self.weights, self.fallback, self.history,
+            self.state, self.ring, self.sums, self.recent.rings, self.mask, self.lines,
+            self.regressor, self.packed, self.wait, self.position, self.bin_width, self.imaginary,
+            None if self.lean else 1, rls, apa,
+        )  # fmt: skip
+
+    def converted(
+        self, x: np.ndarray, others: tuple[np.ndarray, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The input, and a reference for each of its channels, in the kernel's type."""
+        x = x.astype(self.working, copy=False)
+        if not others:
+            symbols = len(range(self.wait, len(x), self.spacing))
+            return x, np.zeros((symbols, x.shape[1]), self.working)
+        d = others[0].astype(self.working, copy=False)
+        return x, d if d.shape[1] == x.shape[1] else np.repeat(d, x.shape[1], axis=1)
+
+    def warm(self) -> None:
+        lean = self.lean
+        for choice in {False, self.has_lean_loop}:
+            self.lean = choice
+            super().warm()
+        self.lean = lean
+
+    def adopt(self, old: "EqualizerEngine", changed: frozenset[str]) -> None:
+        self.adopt_reference(old)
+        self.wait, self.state[:] = old.wait, old.state
+        self.lean &= not self.state[:, self.kernels.PHASE].any()
+        for key, mine, theirs in (
+            ("taps", self.forward, old.forward),
+            ("feedback_taps", self.backward, old.backward),
+        ):
+            carried = [(self.history, old.history)]
+            if key not in changed:
+                carried += [(self.weights, old.weights), (self.fallback, old.fallback)]
+            for to, source in carried:
+                to[mine] = resized(source[theirs][..., ::-1], to[mine].shape[-1])[..., ::-1]
+        if changed & {"taps", "feedback_taps"} or old.settings.frozen:
+            self._trust_taps()
+        if self.gradient() != old.gradient():
+            self.state[:, self.kernels.CAPPED] = 0
+
+    def load(self, state: dict[str, Any]) -> None:
+        for name in self.memory:
+            if isinstance(state[name], np.ndarray):
+                # In place, to stay aligned. An older `state` has fewer columns.
+                own = getattr(self, name)
+                own[:] = resized(state[name], own.shape[-1])
+            else:
+                setattr(self, name, state[name])
+        self.recent.restart(self.position)
+
+    def learnt(self) -> dict[str, Any]:
+        # A step that overflowed at the very end of a block is undone at the next symbol.
+        weights = self.weights if np.isfinite(self.weights).all() else self.fallback
+        learnt: dict[str, Any] = {"length": self.length}
+        for key, section in (("taps", self.forward), ("feedback_taps", self.backward)):
+            if (rows := joined(weights[section])).size:
+                learnt[key] = rows[0] if len(rows) == 1 else rows.T.copy()
+        return learnt
+
+    def figures(self) -> dict[str, Any]:
+        return {**super().figures(), **self._carrier()}
+
+    def summary(self) -> dict[str, Any]:
+        return {**super().summary(), **self._carrier()}
+
+    def _carrier(self) -> dict[str, float]:
+        if not self.settings.phase_step:
+            return {}
+        turn = float(np.mean(self.state[:, self.kernels.FREQUENCY]))
+        return {"carrier_offset_hz": -turn / math.tau * self.ports.output.rate}
+
+    def _trust_taps(self) -> None:
+        """However loud these taps make the output, that is not divergence."""
+        self.state[:, self.kernels.TRUSTED] = np.square(self.weights, dtype=float).sum(axis=(1, 2))

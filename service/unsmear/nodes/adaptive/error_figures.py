@@ -1,0 +1,55 @@
+"""The error figures of an adaptive node, from the sums that its kernel keeps."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+BINS = 1024
+# Columns of the sums, as `kernels.adaptive.reference_and_error.measure_error` fills them.
+_REFERENCE, _BEFORE, _DELAYED, _AFTER = range(4)
+# An exact result still needs a number that JSON and plots can hold.
+LEAST_RATIO = 1e-40
+
+
+def empty_sums() -> np.ndarray:
+    """Row 0 fades, for the recent error; the other rows are bins that cover the whole run."""
+    return np.zeros((1 + BINS, 4))
+
+
+def with_wider_bins(sums: np.ndarray) -> np.ndarray:
+    wider = empty_sums()
+    wider[0] = sums[0]
+    wider[1 : 1 + BINS // 2] = sums[1::2] + sums[2::2]
+    return wider
+
+
+def recent_error(sums: np.ndarray) -> dict[str, Any]:
+    recent = sums[0].tolist()
+    return {"error_db": error_db(recent[_AFTER], recent[_DELAYED])}
+
+
+def whole_run(sums: np.ndarray, bin_width: int, position: int) -> dict[str, Any]:
+    """The figures of the last quarter, and a curve that omits bins where the reference is 0."""
+    starts = np.arange(0, position, bin_width)
+    bins = sums[1 : 1 + len(starts)]
+    quarter = bins[len(bins) * 3 // 4 :].sum(axis=0).tolist()
+    curve = np.array([error_db(row[_AFTER], row[_DELAYED]) for row in bins.tolist()], float)
+    middles = (starts + np.minimum(starts + bin_width, position)) // 2
+    known = ~np.isnan(curve)
+    return {
+        "before_db": error_db(quarter[_BEFORE], quarter[_REFERENCE]),
+        "after_db": error_db(quarter[_AFTER], quarter[_DELAYED]),
+        "curve_position": middles[known],
+        "curve_db": curve[known],
+    }
+
+
+def error_ratio(error: float, reference: float) -> float | None:
+    """Of two energies; None where it means nothing."""
+    return error / reference if 0 < reference < math.inf and error / reference < math.inf else None
+
+
+def error_db(error: float, reference: float) -> float | None:
+    ratio = error_ratio(error, reference)
+    return None if ratio is None else 10 * math.log10(max(ratio, LEAST_RATIO))

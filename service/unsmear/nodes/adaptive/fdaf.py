@@ -1,0 +1,236 @@
+"""The `fdaf` node."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from unsmear.errors import bad_setting
+from unsmear.nodes.adaptive.base import AdaptiveEngine, AdaptiveNode, AdaptiveSettings
+from unsmear.nodes.adaptive.frozen_error import HeldFilter, RecentSignal
+from unsmear.nodes.core.engine import Ports, Stream
+from unsmear.nodes.core.settings import live
+from unsmear.nodes.core.values import Samples, check_held
+
+MAX_LENGTH = 65536
+MAX_CHANNELS = 256
+#: The limit on length x channels. A tap takes about 100 bytes.
+MAX_HELD = 16 * MAX_LENGTH
+MAX_DELAY_SECONDS = 2
+#: The limit on a bulk delay x channels. A sample of it takes up to 70 bytes.
+MAX_DELAYED = 2**23
+
+
+class FdafSettings(AdaptiveSettings):
+    default_length: ClassVar[int] = 4096
+
+    length: int | None = live(
+        None, "how many taps; without it, as many as `taps` has, or else 4,096", ge=1, le=MAX_LENGTH
+    )
+    step: float = live(1.0, "the share of each Kalman correction that is made", gt=0, le=1)
+    track_drift: bool = live(
+        True, "slide the taps to follow a reference that runs on another clock"
+    )
+    max_delay: Samples = live(0, "find and follow a bulk delay of up to this, at most 2 s")
+    bulk_delay: Samples | list[Samples] = live(
+        0, "the input's delay ahead of the taps, or one a channel; `max_delay` starts from it"
+    )
+    suppress: bool = live(
+        False, "suppress the echo that the filter leaves; needs `output: error`, and adds delay"
+    )
+
+    @property
+    def longest_delay(self) -> int:
+        return max(self.max_delay, int(np.max(self.bulk_delay, initial=0)))
+
+
+def _hop(rate: float) -> int:
+    """Samples between the suppressor's frames: whole blocks, and 11 to 23 ms at audio's rates."""
+    return 256 if rate < 32000 else 512 if rate < 64000 else 1024
+
+
+class FdafEngine(AdaptiveEngine[FdafSettings]):
+    """Taps and input history are in the cancellers, one a channel."""
+
+    memory = ("position", "ring", "sums", "bin_width")
+    remedy = "do not freeze them yet; if the two ends' clocks drift apart, no fixed taps will do"
+
+    def __init__(self, settings: FdafSettings, ports: Ports) -> None:
+        from unsmear.kernels.adaptive import reference_and_error as adaptive
+        from unsmear.kernels.echo.canceller import EchoCanceller, Options
+
+        super().__init__(settings, ports)
+        del self.weights, self.history
+        self.kernels, stream = adaptive, ports.output
+        options = Options(
+            rate=stream.rate,
+            step=0.0 if settings.frozen else settings.step,
+            track_drift=settings.track_drift,
+            max_delay=settings.max_delay,
+            give_error=self.give_error,
+            hop=_hop(stream.rate),
+            suppress=settings.suppress,
+        )
+        rows = np.broadcast_to(settings.starting_taps().T, (stream.channels, self.length))
+        delays = np.broadcast_to(settings.bulk_delay, stream.channels).tolist()
+        self.cancellers = [
+            EchoCanceller(row, delay, options) for row, delay in zip(rows, delays, strict=True)
+        ]
+
+    @property
+    def taps(self) -> np.ndarray:
+        """`(length, channels)`. They filter the input after its `bulk_delays`."""
+        return np.stack([canceller.tracker.taps for canceller in self.cancellers], axis=1)
+
+    @property
+    def bulk_delays(self) -> list[int]:
+        """In samples, one a channel."""
+        return [canceller.aligner.delay for canceller in self.cancellers]
+
+    def filter(self, x: np.ndarray, d: np.ndarray, y: np.ndarray) -> None:
+        delayed = self.kernels.delay_reference(d, self.ring, self.position, self.settings.delay)
+        (estimates, errors), divergences = np.empty((2, *x.shape[::-1])), 0
+        with np.errstate(all="ignore"):  # overflow is caught as divergence
+            for channel, canceller in enumerate(self.cancellers):
+                divergences += canceller.process(
+                    x[:, channel], delayed[:, channel], estimates[channel], errors[channel]
+                )
+            y[:] = estimates.T
+            if _zero_faults(y):
+                divergences = divergences or 1
+            self.recent.record(x, delayed, y, self.position)
+            self.kernels.measure_error(
+                x, d, delayed, y, self.sums, self.position, self.bin_width, False
+            )
+            if self.give_error:
+                y[:] = errors.T
+                _zero_faults(y)
+        if divergences:
+            self.counters["divergences"] += divergences
+
+    def empty_recent(self) -> RecentSignal:
+        return RecentSignal(self.ports, self.real_dtype, self.length + self.settings.longest_delay)
+
+    def held_filter(self) -> HeldFilter:
+        return HeldFilter(self.taps.T[:, None, ::-1], lags=self.bulk_delays)
+
+    def warm(self) -> None:
+        super().warm()
+        self.cancellers[0].warm()
+
+    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+        self.adopt_reference(old)
+        for canceller, before in zip(self.cancellers, old.cancellers, strict=True):
+            canceller.adopt(before, "taps" not in changed, "bulk_delay" not in changed)
+
+    def save(self) -> dict[str, Any]:
+        return {**super().save(), "trackers": [canceller.save() for canceller in self.cancellers]}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        for canceller, saved in zip(self.cancellers, state["trackers"], strict=True):
+            canceller.load(saved)
+
+    def learnt(self) -> dict[str, Any]:
+        taps, delays = self.taps, self.bulk_delays
+        if len(delays) == 1:
+            return {"length": self.length, "taps": taps[:, 0], "bulk_delay": delays[0]}
+        return {"length": self.length, "taps": taps, "bulk_delay": delays}
+
+    def figures(self) -> dict[str, Any]:
+        return {**super().figures(), **self._timing()}
+
+    def summary(self) -> dict[str, Any]:
+        return {**super().summary(), **self._timing()}
+
+    def _timing(self) -> dict[str, float]:
+        figures = {}
+        if self.settings.track_drift:
+            rates = [canceller.tracker.drift.rate for canceller in self.cancellers]
+            figures["drift_ppm"] = 1e6 * float(np.median(rates))
+        if self.settings.max_delay:
+            peaks = np.abs(self.taps).argmax(axis=0) + self.bulk_delays
+            figures["echo_delay_ms"] = 1000 * float(np.median(peaks)) / self.ports.output.rate
+        return figures
+
+
+def _zero_faults(y: np.ndarray) -> bool:
+    if (finite := np.isfinite(y)).all():
+        return False
+    y[~finite] = 0
+    return True
+
+
+class Fdaf(AdaptiveNode[FdafSettings]):
+    """Learns a long filter in the frequency domain, to cancel an echo or follow a room.
+
+    With x the last `length` input samples after the bulk delay, and d the reference:
+
+        y[n] = w . x        e[n] = d[n - delay] - y[n]
+
+    Every 256 samples, each bin of each partition of 256 taps gets a Kalman correction:
+
+        W += step P conj(X) E / (sum over partitions of P |X|^2 + N)
+
+    P is the variance of W, and N follows the error's power, so a talker at the reference's end
+    slows learning. A bolder shadow filter takes over when the path changes. The error is kept
+    from being louder than the reference. `max_delay` finds the bulk delay by GCC-PHAT. Only
+    `suppress`, a Wiener gain on the error's short-time spectrum, adds delay.
+
+    The figure `drift_ppm` is how fast the path's delay grows, and `echo_delay_ms` is the delay of
+    its largest tap. Signals and taps are real.
+    """
+
+    type_name = "fdaf"
+    settings_class = FdafSettings
+    engine_class = FdafEngine
+    faults: ClassVar[Mapping[str, str]] = {
+        "divergences": "the estimate was far above the reference, so learning started again from "
+        "zero; if this repeats, check `taps` and the levels of both signals"
+    }
+
+    @classmethod
+    def output_of(
+        cls, settings: FdafSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        output, length = super().output_of(settings, stream, others), settings.tap_count
+        if output.is_complex:
+            raise bad_setting("type", "fdaf takes real signals and taps; use lms for complex ones")
+        if length > MAX_LENGTH:
+            raise bad_setting(
+                "taps", f"{length:,} taps is past the limit of {MAX_LENGTH:,}; set a `length`"
+            )
+        if stream.channels > MAX_CHANNELS:
+            raise bad_setting(
+                "input", f"has {stream.channels:,} channels; use at most {MAX_CHANNELS}"
+            )
+        check_held("length", length, "on", stream.channels, MAX_HELD)
+        _check_delays(settings, stream)
+        if settings.suppress and settings.output != "error":
+            raise bad_setting("suppress", "works on the error; set `output: error`")
+        return output
+
+    @classmethod
+    def delay_of(cls, settings: FdafSettings, stream: Stream) -> float:
+        return settings.delay + (2 * _hop(stream.rate) - 1 if settings.suppress else 0)
+
+    @classmethod
+    def tail_of(cls, settings: FdafSettings, stream: Stream) -> int:
+        suppressed = 2 * _hop(stream.rate) if settings.suppress else 0
+        return super().tail_of(settings, stream) + settings.longest_delay + suppressed
+
+
+def _check_delays(settings: FdafSettings, stream: Stream) -> None:
+    given = settings.bulk_delay
+    if isinstance(given, list) and len(given) not in (1, stream.channels):
+        raise bad_setting(
+            "bulk_delay",
+            f"has {len(given)} values and the input has {stream.channels} channel(s); "
+            "give one, or one for each",
+        )
+    for key, delay in (("max_delay", settings.max_delay), ("bulk_delay", int(np.max(given)))):
+        if delay > MAX_DELAY_SECONDS * stream.rate:
+            raise bad_setting(key, f"is too long; use at most {MAX_DELAY_SECONDS} s")
+        check_held(key, delay, "samples on", stream.channels, MAX_DELAYED)
+    if 0 < settings.max_delay < settings.longest_delay:
+        raise bad_setting("bulk_delay", "is past `max_delay`; lower it, or raise `max_delay`")

@@ -1,0 +1,124 @@
+"""The `hum` node."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from unsmear.errors import bad_setting
+from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.settings import Settings, fixed
+
+MAX_CHANNELS = 4096
+_MAINS = (50.0, 60.0)
+
+
+class HumSettings(Settings):
+    frequency: float | None = fixed(
+        None,
+        "the nominal fundamental in Hz, followed within 4%; left out, 50 or 60 is found",
+        ge=10,
+    )
+    harmonics: int = fixed(
+        10,
+        "how many to cancel, with the fundamental, if they are below half the rate",
+        ge=1,
+        le=200,
+    )
+    width: float = fixed(
+        1.5, "of each notch, in Hz; wider follows faster, narrower takes less signal", ge=0.01, le=5
+    )
+
+    def candidates(self, rate: float) -> list[float]:
+        """The fundamentals that a stream at this rate can hold."""
+        return [f for f in ((self.frequency,) if self.frequency else _MAINS) if f < rate / 2]
+
+
+class HumEngine(Engine[HumSettings]):
+    memory = ("tones", "totals", "position")
+
+    def __init__(self, settings: HumSettings, ports: Ports) -> None:
+        from unsmear.kernels.adaptive import hum
+
+        super().__init__(settings, ports)
+        stream, self._kernels = ports.input, hum
+        candidates = settings.candidates(stream.rate)
+        self._nominal = 2 * np.pi * np.array(candidates) / stream.rate
+        below_nyquist = (math.ceil(stream.rate / 2 / f) - 1 for f in candidates)
+        self._counts = np.array([min(count, settings.harmonics) for count in below_nyquist])
+        self._step = math.pi * settings.width / stream.rate
+        self._period = round(2 * stream.rate / candidates[0])
+        banks = (stream.channels * (1 + stream.is_complex), len(candidates))
+        self.tones = np.zeros((*banks, hum.TONE_ROWS, self._counts.max()))
+        angles = np.outer(self._nominal, np.arange(1, self._counts.max() + 1))
+        self.tones[:, :, hum.COS], self.tones[:, :, hum.SIN] = np.cos(angles), np.sin(angles)
+        self.totals = np.zeros((*banks, hum.TOTALS))
+        self.totals[:, :, hum.PITCH] = self._nominal
+        self.position = 0
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        real_dtype = self.ports.input.real_dtype
+        parts = x.view(real_dtype).astype(np.float64)
+        if self.position == 0 and len(x):  # or an offset would ring the resonators as a step
+            self.totals[:, :, self._kernels.OFFSET] = parts[0, :, None]
+        y = parts.copy()
+        tuning = self._nominal, self._counts, self._step, self._period
+        self._kernels.cancel(
+            parts, y, self.tones, self.totals, *tuning, self.position % self._period
+        )
+        self.position += len(x)
+        return y.astype(real_dtype, copy=False).view(self.dtype)
+
+    def load(self, state: dict[str, Any]) -> None:
+        missing = self._kernels.TOTALS - state["totals"].shape[-1]  # from an older release
+        super().load({**state, "totals": np.pad(state["totals"], [(0, 0), (0, 0), (0, missing)])})
+
+    def figures(self) -> dict[str, Any]:
+        hum = self._kernels
+        banks = self.totals.reshape(-1, hum.TOTALS).copy()
+        found = banks[:, hum.FOUND] * banks[:, hum.CHOSEN]
+        hertz = banks[found.argmax(), hum.PITCH] * self.ports.input.rate / (2 * math.pi)
+        return {
+            "frequency": float(hertz) if found.any() else None,
+            "hum_rms": math.sqrt(found.max() / 2),
+        }
+
+    def summary(self) -> dict[str, Any]:
+        return self.figures()
+
+
+class Hum(Node[HumSettings]):
+    """Cancels mains hum with no reference: y[n] = x[n] - sum over k of g[k] * Re(s[k, n]).
+
+    The phasor s[k] turns at k times the fundamental and is corrected by 2 pi width / rate times
+    what the phasors and an offset leave unexplained. Their slip retunes the fundamental. g[k] goes
+    from 0 to 1 as harmonic k stands out from the signal around it, so a signal with no hum passes
+    nearly untouched. The offset is kept, units do not matter, and there is no delay.
+
+    Each channel is followed alone. The figures `frequency` (Hz; null if no hum is found) and
+    `hum_rms` (in the signal's units) are those of the channel with the most hum.
+    """
+
+    type_name = "hum"
+    settings_class = HumSettings
+    engine_class = HumEngine
+
+    @classmethod
+    def output_of(cls, settings: HumSettings, stream: Stream, others: tuple[Stream, ...]) -> Stream:
+        lowest = settings.frequency or _MAINS[0]
+        if not settings.candidates(stream.rate):
+            raise bad_setting(
+                "frequency",
+                f"{lowest:g} Hz is not below half the rate of {stream.rate:g} Hz; "
+                "record faster, or give the frequency at which the hum shows",
+            )
+        if settings.width > lowest / 10:
+            raise bad_setting(
+                "width", f"is too wide for {lowest:g} Hz; use at most {lowest / 10:g}"
+            )
+        if stream.channels > MAX_CHANNELS:
+            raise bad_setting(
+                "input", f"is past the limit of {MAX_CHANNELS:,} channels; split the signal"
+            )
+        return stream

@@ -1,0 +1,261 @@
+"""The `wiener` node."""
+
+import weakref
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from unsmear.errors import bad_setting
+from unsmear.nodes.adaptive.base import (
+    AdaptiveEngine,
+    AdaptiveNode,
+    AdaptiveSettings,
+    joined,
+    resized,
+)
+from unsmear.nodes.core.engine import Ports
+from unsmear.nodes.core.settings import live
+from unsmear.nodes.core.values import Samples
+
+MAX_LENGTH = 16384
+_FADE = 256
+
+
+class WienerSettings(AdaptiveSettings):
+    length: int | None = live(
+        None, "how many taps; without it, as many as `taps` has, or else 32", ge=1, le=MAX_LENGTH
+    )
+    forgetting: float | None = live(
+        None,
+        "what is left of the correlations after each sample; without it, a memory of "
+        "10,000 samples or 20 times `length`, whichever is more",
+        gt=0,
+        le=1,
+    )
+    interval: Samples | None = live(
+        None, "time between solves; without it, 1,024 samples, or more from 1,024 taps up", ge=1
+    )
+
+    @property
+    def retention(self) -> float:
+        return self.forgetting or 1 - 1 / max(10_000, 20 * self.tap_count)
+
+    @property
+    def period(self) -> int:
+        return self.interval or self._solving_time
+
+    @property
+    def lag(self) -> int:
+        """Samples from the start of a solve until its taps begin to fade in."""
+        return min(self._solving_time, self.period)
+
+    @property
+    def _solving_time(self) -> int:
+        return 1024 * (1 + self.tap_count**2 // 2**20)
+
+    @model_validator(mode="after")
+    def _can_be_solved(self) -> Self:
+        length = self.tap_count
+        if length > MAX_LENGTH:
+            raise bad_setting(
+                "taps", f"{length:,} taps is past the limit of {MAX_LENGTH:,}; use fewer"
+            )
+        if self.retention < (least := 1 - 1 / (2 * length)):
+            raise bad_setting(
+                "forgetting",
+                f"{self.retention:g} remembers too few samples to find {length:,} taps; "
+                f"use a value above {least:.7g}, or a smaller length",
+            )
+        return self
+
+
+class _Solve:
+    """A problem with the worker. It leaves the queue once no engine is waiting for it."""
+
+    def __init__(self, worker: ThreadPoolExecutor, solve: Callable, problem: dict) -> None:
+        self.problem = problem
+        self.future = worker.submit(solve, problem)
+        weakref.finalize(self, self.future.cancel)
+
+
+def _solver() -> Callable[[dict[str, Any]], np.ndarray]:
+    from unsmear.design.solvers.correlations import Correlations, best_taps
+
+    def solve(problem: dict[str, Any]) -> np.ndarray:
+        names = ("auto", "cross", "first", "last", "taps")
+        energies, forgetting = problem["energy"], problem["forgetting"]
+        counts = np.broadcast_to(problem["samples"], energies.shape).tolist()
+        channels = zip(*(joined(problem[name]) for name in names), energies, counts, strict=True)
+        return np.array(
+            [
+                best_taps(Correlations(auto, cross, energy, first, last, count, forgetting), taps)
+                for auto, cross, first, last, taps, energy, count in channels
+            ]
+        )
+
+    return solve
+
+
+class WienerEngine(AdaptiveEngine[WienerSettings]):
+    always_double = True
+    remedy = "raise `forgetting`"
+    _statistics = ("auto", "cross", "energy", "first", "began", "resumed", "detectors")
+    memory = (*AdaptiveEngine.memory, *_statistics, "old_weights", "fade", "fade_end", "due")
+
+    def __init__(self, settings: WienerSettings, ports: Ports) -> None:
+        from unsmear.kernels.adaptive.outliers import DETECTOR_SIZE
+        from unsmear.kernels.adaptive.reference_and_error import delay_reference, measure_error
+        from unsmear.kernels.adaptive.wiener import filter_and_correlate
+
+        super().__init__(settings, ports)
+        self.delay_reference, self.measure_error = delay_reference, measure_error
+        self.correlate, self.solve = filter_and_correlate, _solver()
+        self.forgetting, self.period, self.lag = settings.retention, settings.period, settings.lag
+        self.auto, self.cross, self.first, self.old_weights = (
+            np.zeros_like(self.weights) for _ in range(4)
+        )
+        self.energy = np.zeros(ports.output.channels)
+        #: The sample at which the correlations began, or will.
+        self.began = 0
+        #: For each channel, where they began again after an outlier.
+        self.resumed = np.zeros(ports.output.channels, np.int64)
+        self.detectors = np.zeros((ports.output.channels, DETECTOR_SIZE))
+        self.fade, self.fade_end = 1, 0
+        # Its thread starts with the first solve, and ends with the last engine that holds it.
+        self.worker = ThreadPoolExecutor(1, "wiener")
+        self.pending: _Solve | None = None
+        self.due = 0
+
+    def warm(self) -> None:
+        from unsmear.kernels.adaptive.wiener import solve_near_toeplitz
+
+        super().warm()
+        empty = np.zeros((0, self.ring.shape[1]), self.real_dtype)
+        self._filter_span(empty, empty, empty, 0)
+        one = joined(self.weights[:1, :, :1] * 0 + 1)[0]
+        solve_near_toeplitz(one, one, one, one, one.copy())
+
+    def filter(self, x: np.ndarray, d: np.ndarray, y: np.ndarray) -> None:
+        start, end = self.position, self.position + len(x)
+        delayed = self.delay_reference(d, self.ring, start, self.settings.delay)
+        now = start
+        while now < end:
+            stop = min(end, self._next_solve(now))
+            if self.pending:
+                stop = min(stop, self.due)
+            if self.began > now:
+                stop = min(stop, self.began)
+            span = slice(now - start, stop - start)
+            self._filter_span(x[span], delayed[span], y[span], now)
+            now = stop
+            if now == self.began:
+                self.first = self.window(now).copy()
+            if self.pending and now == self.due:
+                self._collect(self.pending, now)
+            if now % self.period == 0 and self._is_learning(now - 1) and not self.pending:
+                self._submit(now)
+        self.recent.record(x, delayed, y, start)
+        self.measure_error(x, d, delayed, y, self.sums, start, self.bin_width, self.give_error)
+
+    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+        super().adopt(old, changed)
+        self.worker = old.worker
+        if "taps" not in changed:
+            self.old_weights = self.fitted(old.old_weights)
+            self.fade, self.fade_end = old.fade, old.fade_end
+            if not self.settings.frozen:
+                self.pending, self.due = old.pending, old.due
+        if self._question() == old._question():
+            for name in self._statistics:
+                value = getattr(old, name)
+                setattr(self, name, value.copy() if isinstance(value, np.ndarray) else value)
+        else:
+            # Zeros stand in for history that the old engine did not keep: wait until they pass.
+            missing = max(self.length - old.length, self.settings.delay - len(old.ring), 0)
+            self.began = max(self.position + missing, old.began)
+            self.first = self.window().copy()
+
+    def save(self) -> dict[str, Any]:
+        return {**super().save(), "problem": self.pending and _copied(self.pending.problem)}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load({"resumed": self.resumed, "detectors": self.detectors, **state})
+        problem = state["problem"]
+        self.pending = _Solve(self.worker, self.solve, _copied(problem)) if problem else None
+
+    def _question(self) -> tuple[object, ...]:
+        """What the correlations depend on."""
+        return self.length, self.settings.delay, self.forgetting, self.settings.frozen
+
+    def _is_learning(self, now: int) -> bool:
+        return now >= self.began and not self.settings.frozen
+
+    def _next_solve(self, now: int) -> int:
+        return now - now % self.period + self.period
+
+    def _filter_span(self, x: np.ndarray, d: np.ndarray, y: np.ndarray, now: int) -> None:
+        filters = self.weights, self.old_weights, self.history
+        sums = self.auto, self.cross, self.energy, (self.detectors, self.resumed, self.first)
+        rule = self.fade_end, self.fade, self.forgetting, self._is_learning(now)
+        if overflows := self.correlate(x, d, y, *filters, *sums, now, *rule):
+            self.counters["overflows"] += overflows
+
+    def _submit(self, now: int) -> None:
+        sums = {"auto": self.auto, "cross": self.cross, "energy": self.energy}
+        if not all(np.isfinite(values).all() for values in sums.values()):
+            self.counters["overflows"] += 1
+            for values in sums.values():
+                values.fill(0)
+            self.began, self.first = now, self.window(now).copy()
+            return
+        problem = {
+            **sums,
+            "first": self.first,
+            "last": self.window(now),
+            "taps": self.weights,
+            "samples": np.maximum(now - np.maximum(self.began, self.resumed), 0),
+            "forgetting": self.forgetting,
+        }
+        self.pending, self.due = _Solve(self.worker, self.solve, _copied(problem)), now + self.lag
+
+    def _collect(self, solve: _Solve, now: int) -> None:
+        if self.ports.paced and not solve.future.done():
+            self.counters["late_solves"] += 1
+            self.due = self._next_solve(now)
+            return
+        old_share = max(self.fade_end - now, 0) / self.fade
+        self.old_weights = self.weights + old_share * (self.old_weights - self.weights)
+        self.weights = self.split(resized(solve.future.result(), self.length))
+        self.fade = min(_FADE, self.period)
+        self.fade_end, self.pending = now + self.fade, None
+
+
+def _copied(problem: dict[str, Any]) -> dict[str, Any]:
+    return {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in problem.items()}
+
+
+class Wiener(AdaptiveNode[WienerSettings]):
+    """Learns a filter by solving the normal equations R w = p, again and again.
+
+    With x the input and d the reference, at each multiple n of `interval` it finds the w that
+    minimises
+
+        sum over k < n of forgetting^(n - k) |d[k - delay] - (w * x)[k]|^2
+
+    The solve runs beside the stream. Its taps start to fade in 1024 (1 + length^2 // 2^20) samples
+    later, or one `interval` later if that is sooner, and take 256 samples or one `interval` to do
+    so. Taps stay as they are through silence. Changing `length`, `delay`, `forgetting` or `frozen`
+    keeps the taps and starts the correlations afresh.
+    """
+
+    type_name = "wiener"
+    settings_class = WienerSettings
+    engine_class = WienerEngine
+    faults: ClassVar[Mapping[str, str]] = {
+        "late_solves": "a solve was not ready in time, so the old taps stayed for longer; "
+        "use a smaller block or length, or a longer interval",
+        "overflows": "samples were too large to work with and gave zero; scale the input down",
+    }

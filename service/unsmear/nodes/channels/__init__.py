@@ -1,0 +1,1 @@
+"""Channel simulation: multipath, fading, receiver impairments and noise."""

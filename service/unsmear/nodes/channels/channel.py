@@ -1,0 +1,195 @@
+"""The `channel` node."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from unsmear.errors import bad_setting
+from unsmear.nodes.channels.channel_settings import MAX_PATHS, MAX_SPAN, ChannelSettings
+from unsmear.nodes.channels.fading import Fading
+from unsmear.nodes.channels.impairments import IMPAIRMENTS, ClockOffset
+from unsmear.nodes.channels.multipath import LEAD, WIDTH
+from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.node import Node
+from unsmear.nodes.filters.fir import MAX_HELD, Fir, FirEngine, FirSettings
+from unsmear.nodes.filters.iir import Iir, IirEngine, IirSettings
+
+#: The limit on fading paths x channels.
+MAX_FADING = 2**14
+
+
+class ChannelEngine(Engine[ChannelSettings]):
+    """A row of smaller engines: the paths, and then only what is turned on."""
+
+    def __init__(self, settings: ChannelSettings, ports: Ports) -> None:
+        super().__init__(settings, ports)
+        self._paths: Fading | FirEngine = (
+            Fading(settings, ports)
+            if settings.fading
+            else FirEngine(_as_fir(settings, ports.input), ports)
+        )
+        after = replace(ports, input=ports.output)
+        self._later: list[Engine] = [
+            stage(settings, after)
+            for stage, keys in IMPAIRMENTS.items()
+            if any(getattr(settings, key) is not None for key in keys)
+        ]
+        if settings.a is not None:
+            self._later.insert(0, IirEngine(_as_iir(settings), after))
+        self._stages: dict[str, Engine] = {
+            type(stage).__name__: stage for stage in (self._paths, *self._later)
+        }
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        x = self._paths.run(x)
+        for stage in self._later:
+            stage.counters = self.counters
+            x = stage.run(x)
+        return x
+
+    def warm(self) -> None:
+        for stage in self._stages.values():
+            stage.warm()
+
+    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+        for name, stage in self._stages.items():
+            if name in old._stages:
+                stage.adopt(old._stages[name], changed)
+        if isinstance(self._paths, Fading) and isinstance(old._paths, FirEngine):
+            self._paths.take_input_from(old._paths)
+        elif isinstance(self._paths, FirEngine) and isinstance(old._paths, Fading):
+            old._paths.give_input_to(self._paths)
+
+    def save(self) -> dict[str, Any]:
+        return {name: stage.save() for name, stage in self._stages.items()}
+
+    def load(self, state: dict[str, Any]) -> None:
+        for name, stage in self._stages.items():
+            stage.load(state[name])
+
+    def learnt(self) -> dict[str, Any]:
+        paths = self._paths
+        taps = paths.taps() if isinstance(paths, Fading) else paths.settings.taps
+        for stage in self._later:
+            if isinstance(stage, ClockOffset):
+                taps = _convolved(taps, stage.taps())
+        return _reading(self.settings, taps)
+
+
+class Channel(Node[ChannelSettings]):
+    """Smears a signal as a room, cable or radio path does: y[n] = sum over k of taps[k] * x[n - k].
+
+    The taps come from `taps`, `preset` or `path_delays`, and may fade. Then, in this order, come
+    1 / A(z), clock offset, carrier offset, phase noise, IQ imbalance, clipping and quantisation.
+    With nothing set, the output is exactly the input. The delay stated is that of the tap with the
+    most power on average. Taps with several columns filter a channel each, or make that many
+    channels out of one.
+
+    >>> Channel(preset="proakis_b", normalize=False).process([1, 0, 0])
+    array([0.407, 0.815, 0.407])
+    """
+
+    type_name = "channel"
+    settings_class = ChannelSettings
+    engine_class = ChannelEngine
+    faults = {  # noqa: RUF012
+        "clock_slip": "the clock drifted by all of clock_slack and slipped back, skipping or "
+        "repeating that many samples; raise clock_slack, or shorten the run",
+        "overflow": "the recursive part went past the largest number and restarted from rest; "
+        "lower the gain",
+    }
+
+    def get(self) -> dict[str, Any]:
+        """The settings in force. `taps` is the response now: with no fading, before any block."""
+        if self._running:
+            return super().get()
+        taps = self._settings.still_taps(self._input_stream().rate)
+        return {**super().get(), **_reading(self._settings, taps)}
+
+    @classmethod
+    def output_of(
+        cls, settings: ChannelSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        fir = _as_fir(settings, stream)
+        output = Fir.output_of(fir, stream, others)
+        for key in ("doppler", "carrier_offset"):
+            if abs(getattr(settings, key) or 0) > stream.rate / 2:
+                raise bad_setting(key, f"is past half the rate; use at most {stream.rate / 2:g} Hz")
+        if settings.fading:
+            most = min(MAX_PATHS, MAX_FADING // output.channels)
+            if len(fir.taps) > 2 * MAX_SPAN or len(settings.paths(stream.rate).starts) > most:
+                raise bad_setting(
+                    "fading",
+                    f"takes at most {most} paths (taps that are not zero) on {output.channels:,} "
+                    f"channel(s), within {2 * MAX_SPAN:,} samples; use fewer",
+                )
+        if settings.clock_ppm is not None and settings.clock_slack * output.channels > MAX_HELD:
+            raise bad_setting(
+                "clock_slack",
+                f"is too long for so many channels; use at most {MAX_HELD // output.channels:,}",
+            )
+        if settings.a is not None:
+            Iir.output_of(_as_iir(settings), output, ())
+        return replace(output, is_complex=output.is_complex or settings.makes_complex)
+
+    @classmethod
+    def delay_of(cls, settings: ChannelSettings, stream: Stream) -> float:
+        if settings.fading:
+            sizes = settings.paths(stream.rate).mean_power()
+            if settings.a is not None:
+                sizes = _convolved(sizes, np.abs(_ringing(settings)) ** 2)
+        else:
+            sizes = np.abs(_through_poles(settings, settings.still_taps(stream.rate)))
+        peak = int(np.unravel_index(sizes.argmax(), sizes.shape)[0])
+        return peak + (0 if settings.clock_ppm is None else settings.clock_slack + LEAD)
+
+    @classmethod
+    def tail_of(cls, settings: ChannelSettings, stream: Stream) -> float:
+        ringing = 0 if settings.a is None else Iir.tail_of(_as_iir(settings), stream)
+        clock = 0 if settings.clock_ppm is None else 2 * settings.clock_slack + WIDTH
+        return len(settings.still_taps(stream.rate)) - 1 + ringing + clock
+
+
+def _as_fir(settings: ChannelSettings, stream: Stream) -> FirSettings:
+    taps = settings.still_taps(stream.rate)
+    return FirSettings.model_construct(taps=taps, max_length=settings.max_length)
+
+
+def _as_iir(settings: ChannelSettings) -> IirSettings:
+    return IirSettings.model_construct(b=np.ones(1), a=settings.a)
+
+
+def _reading(settings: ChannelSettings, taps: np.ndarray) -> dict[str, Any]:
+    """The response as `get` shows it, and beside it any taps of the user's that it hides."""
+    if taps is settings.taps and settings.a is None:
+        return {}
+    taps = _through_poles(settings, taps)
+    return {
+        "taps": taps.ravel() if taps.size == len(taps) else taps,
+        "base_taps": settings.own_taps,
+    }
+
+
+def _through_poles(settings: ChannelSettings, taps: np.ndarray) -> np.ndarray:
+    return taps if settings.a is None else _convolved(taps, _ringing(settings))
+
+
+def _ringing(settings: ChannelSettings) -> np.ndarray:
+    """The impulse response of 1 / A(z), until it has rung out or reached MAX_SPAN."""
+    assert settings.a is not None and settings.poles
+    a = settings.a
+    length = min(settings.poles.ring_time + len(a), MAX_SPAN)
+    size = 2 ** (4 * length).bit_length()
+    # Damping keeps a response longer than the transform from wrapping round.
+    damping = 1e-12 ** (np.arange(length) / size)
+    response = np.fft.ifft(1 / np.fft.fft(a * damping[: len(a)], size))[:length] / damping
+    return response if np.iscomplexobj(a) else response.real
+
+
+def _convolved(taps: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """Each column of `taps` through `response`."""
+    length = len(taps) + len(response) - 1
+    size = 2 ** length.bit_length()
+    both = np.fft.ifft(np.fft.fft(taps.T, size) * np.fft.fft(response, size)).T[:length]
+    return (both if np.iscomplexobj(taps) or np.iscomplexobj(response) else both.real).copy()

@@ -1,0 +1,142 @@
+"""The `noise` node."""
+
+import math
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from unsmear.design.modulations import bits_per_symbol
+from unsmear.errors import bad_setting
+from unsmear.nodes.channels.noise_kinds import Hum, Impulses, pink_from, pink_state
+from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.random_sequence import Draws, key_for
+from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.radio.modulation import ModulationName
+
+_LEVELS = ("snr_db", "ebn0_db", "rms")
+
+
+class NoiseSettings(Settings):
+    displaces: ClassVar = {key: tuple(set(_LEVELS) - {key}) for key in _LEVELS}
+
+    kind: Literal["white", "pink", "impulsive", "hum"] = live("white", "what is added")
+    distribution: Literal["gaussian", "uniform"] = live("gaussian", "of each random sample")
+    rms: float | None = live(None, "level of the noise, in the signal's units", ge=0, le=1e30)
+    snr_db: float | None = live(None, "signal power over noise power, in dB", ge=-200, le=400)
+    ebn0_db: float | None = live(None, "energy a bit over noise density, in dB", ge=-200, le=400)
+    signal_power: float | None = live(
+        None, "mean square that a ratio refers to; left out: each channel's so far", gt=0, le=1e40
+    )
+    modulation: ModulationName | None = fixed(None, "for ebn0_db; left out: the source's")
+    samples_per_symbol: float | None = fixed(
+        None, "for ebn0_db; left out: the stream's, or else 1", gt=0, le=1e9
+    )
+    probability: float = live(0.01, "that a sample of impulsive noise is an impulse", ge=1e-6, le=1)
+    frequency: float = live(50.0, "of hum, in Hz", gt=0)
+    harmonics: list[float] = live(
+        [1.0, 0.0, 0.3, 0.0, 0.1],
+        "relative amplitudes of hum at 1, 2, 3, ... times `frequency`",
+        min_length=1,
+        max_length=100,
+    )
+    seed: int | None = fixed(None, "repeats a run; left out: every run differs", ge=0, lt=2**64)
+
+    @model_validator(mode="after")
+    def _one_level(self) -> Self:
+        given = [key for key in _LEVELS if getattr(self, key) is not None]
+        if not given:
+            raise bad_setting("snr_db", "is missing; give the level as snr_db, ebn0_db or rms")
+        if given[1:]:
+            raise bad_setting(given[1], f"{given[1]} and {given[0]} both set the level; remove one")
+        if not 0 < max(map(abs, self.harmonics)) <= 1e30:
+            raise bad_setting("harmonics", "needs an amplitude above 0, and none past 1e30")
+        return self
+
+    def snr_db_on(self, stream: Stream) -> float | None:
+        """Signal power over noise power a sample; None if the level is given as `rms`."""
+        if self.ebn0_db is None:
+            return self.snr_db
+        modulation = self.modulation or stream.modulation
+        if modulation is None:
+            raise bad_setting("ebn0_db", "needs the bits in a symbol; add `modulation: qpsk`, say")
+        spacing = self.samples_per_symbol or stream.rate / (stream.symbol_rate or stream.rate)
+        # Real noise has a variance of N0 / 2, and complex noise of N0.
+        ratio = bits_per_symbol(modulation) / spacing * (1 if stream.is_complex else 2)
+        return self.ebn0_db + 10 * math.log10(ratio)
+
+
+class NoiseEngine(Engine[NoiseSettings]):
+    memory = ("key", "position", "energy", "pink", "phase")
+
+    def __init__(self, settings: NoiseSettings, ports: Ports) -> None:
+        from unsmear.kernels.radio.noise import SUMS, add_noise
+
+        super().__init__(settings, ports)
+        stream = ports.output
+        self.key = key_for(settings.seed, Noise.type_name, ports.name)
+        self.position = self.phase = 0
+        self.energy, self.pink = np.zeros((stream.channels, SUMS)), pink_state(stream)
+        self._add_noise = add_noise
+        self._draws = Draws(stream, settings.distribution == "uniform")
+        self._impulses = Impulses(stream, settings.probability)
+        self._hum = Hum(stream, settings.frequency, settings.harmonics)
+        self._is_white = settings.kind == "white"
+        self._follows = settings.rms is None and settings.signal_power is None
+        level = settings.rms or 0.0
+        if (snr_db := settings.snr_db_on(stream)) is not None:
+            level = math.sqrt(settings.signal_power or 1.0) * 10 ** (-snr_db / 20)
+        self._scale = level * (1 if settings.kind == "hum" else self._draws.unit)
+
+    def warm(self) -> None:
+        white = Draws(self.ports.output).take(0, 0, 0)
+        pink_from(white, self.pink, 1.0, white.dtype)
+        super().warm()
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        count, seen, y = len(x), self.position, np.empty(x.shape, self.dtype)
+        if self._is_white:
+            offset, noise = self._draws.find(self.key, seen, count), self._draws.values
+        else:
+            offset, noise = 0, self._shaped(count).ravel()
+        self._add_noise(x, y, noise, offset, self.energy, seen, self._scale, self._follows)
+        self.position = seen + count
+        return y
+
+    def _shaped(self, count: int) -> np.ndarray:
+        kind = self.settings.kind
+        if kind == "hum":
+            hum, self.phase = self._hum.take(self.phase, count)
+            return hum
+        white = self._draws.take(self.key, self.position, count)
+        if kind == "pink":
+            return pink_from(white, self.pink, 1.0, white.dtype)
+        return self._impulses.of(white, self.key, self.position)
+
+
+class Noise(Node[NoiseSettings]):
+    """Adds noise: y[n] = x[n] + s w[n], where w has unit power, real or complex.
+
+    s is `rms`, or sqrt(P / SNR). P is `signal_power` if given, and otherwise the channel's mean of
+    |x|^2 from the first sample to sample n. SNR is `snr_db`, or Eb/N0 times bits a symbol over
+    samples a symbol, and twice that in a real stream.
+
+    w is white, pink (a 1/f spectrum), impulsive (white, but zero except with `probability`), or
+    mains hum.
+    """
+
+    type_name = "noise"
+    settings_class = NoiseSettings
+    engine_class = NoiseEngine
+
+    @classmethod
+    def output_of(
+        cls, settings: NoiseSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        settings.snr_db_on(stream)
+        lowest = settings.frequency * (1 + np.flatnonzero(settings.harmonics)[0])
+        if settings.kind == "hum" and lowest >= stream.rate / 2:
+            message = f"hum at {lowest:g} Hz is past half the rate; use under {stream.rate / 2:g}"
+            raise bad_setting("frequency", message)
+        return stream

@@ -1,0 +1,1 @@
+"""What every node is made of: `Settings`, `Engine` and `Node`, the crossfade, and the registry."""

@@ -1,0 +1,112 @@
+"""What is known of a type of node from its settings alone, before anything runs."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Generic
+
+from unsmear.errors import InputError, bad_setting
+from unsmear.nodes.core.engine import Engine, Ports, S, Stream
+from unsmear.nodes.core.settings import SWITCHABLE, SWITCHES
+from unsmear.nodes.core.values import Context
+
+
+class NodeKind(Generic[S]):
+    """Checking a pipeline uses only these methods, so none of them may load numba."""
+
+    type_name: ClassVar[str]
+    settings_class: type[S]
+    engine_class: ClassVar[type[Engine]]
+    #: What each of the engine's counters means, and what to do about it.
+    faults: ClassVar[Mapping[str, str]] = {}
+    #: `source`, `sink` or `processor`. Only a processor can be bypassed or reset.
+    role: ClassVar[str] = "processor"
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """Give every processor, users' own included, `bypass` and `reset`."""
+        super().__init_subclass__(**keywords)
+        if cls.role == "processor" and isinstance(getattr(cls, "settings_class", None), type):
+            SWITCHABLE.add(cls.settings_class)
+        if isinstance(stated := vars(cls).get("delay_of"), classmethod):
+            cls.delay_of = classmethod(_unless_bypassed(stated.__func__))  # type: ignore[assignment,method-assign]
+
+    @classmethod
+    def why_not(cls, switch: str, ports: Ports) -> str | None:
+        """The reason why this node takes no `bypass`, or no `reset`; None if it does."""
+        if cls.role != "processor":
+            return f"a {cls.role} has no {switch}; name a node that processes the signal"
+        if switch == "reset" and cls.engine_class.start is not Engine.start:
+            return "this node holds a file or device open, so it cannot start afresh; restart"
+        given, made = (_kind_of_stream(stream) for stream in (ports.input, ports.output))
+        if switch == "bypass" and given != made:
+            return (
+                f"this node turns {given} into {made}, so its input cannot stand in for its "
+                "output; change its settings instead"
+            )
+        return None
+
+    @classmethod
+    def check_bypass(cls, settings: S, ports: Ports) -> None:
+        if settings.bypassed and (reason := cls.why_not("bypass", ports)):
+            raise bad_setting("bypass", reason)
+
+    @classmethod
+    def output_of(cls, settings: S, stream: Stream, others: tuple[Stream, ...]) -> Stream:
+        """The stream that comes out. Raises `errors.bad_setting` if the inputs do not suit."""
+        return stream
+
+    @classmethod
+    def spacing_of(cls, settings: S, stream: Stream) -> int:
+        """How many samples of the input go with one sample of each other input."""
+        return 1
+
+    @classmethod
+    def unshaped(cls, settings: S) -> S | None:
+        """For a source of shaped pulses: the settings that give the same symbols bare."""
+        return None
+
+    @classmethod
+    def delay_of(cls, settings: S, stream: Stream) -> float:
+        """How many input samples later a feature of the input shows in the output."""
+        return 0
+
+    @classmethod
+    def tail_of(cls, settings: S, stream: Stream) -> float:
+        """How many input samples of silence it takes for the output to ring out."""
+        return 0
+
+    @classmethod
+    def settings_after(
+        cls, settings: S, changes: Mapping[str, Any], ports: Ports, context: Context
+    ) -> S:
+        """The settings after a live change, which must leave the output the same kind of stream."""
+        for switch in SWITCHES:
+            if changes.get(switch) is True and (reason := cls.why_not(switch, ports)):
+                raise bad_setting(switch, reason)
+        new = settings.changed(changes, context)
+        cls.check_bypass(new, ports)
+        now, wanted = ports.output, cls.output_of(new, ports.input, ports.others)
+        if wanted.is_complex and not now.is_complex:
+            raise InputError(
+                "this change would make a real output complex; start with a complex value, "
+                "such as '1+0j'"
+            )
+        if replace(wanted, is_complex=now.is_complex) != now:
+            raise InputError(
+                f"this change would turn {now.channels} channel(s) at {now.rate:g} Hz into "
+                f"{wanted.channels} at {wanted.rate:g} Hz; edit the pipeline and restart"
+            )
+        return new
+
+
+def _unless_bypassed(delay_of: Callable[..., float]) -> Callable[..., float]:
+    @functools.wraps(delay_of)
+    def delay(cls: type, settings: Any, stream: Stream) -> float:
+        return 0 if settings.bypassed else delay_of(cls, settings, stream)
+
+    return delay
+
+
+def _kind_of_stream(stream: Stream) -> str:
+    kind = "complex" if stream.is_complex else "real"
+    return f"{stream.channels} {kind} channel(s) at {stream.rate:.12g} Hz"

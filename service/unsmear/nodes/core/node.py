@@ -1,0 +1,315 @@
+"""A node used alone, with no pipeline and no sockets."""
+
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unsmear.errors import InputError, bad_setting, near_miss, shown
+from unsmear.nodes.core.engine import Ports, S, Stream
+from unsmear.nodes.core.kind import NodeKind
+from unsmear.nodes.core.values import DEFAULT_RATE, Context, to_samples
+
+if TYPE_CHECKING:
+    from unsmear.nodes.core.running import RunningNode
+
+DEFAULT_FADE = "10 ms"
+STATE_VERSION = 1
+
+
+class Node(NodeKind[S]):
+    """Keywords are the node's YAML settings, plus:
+
+    rate: of the input, in Hz. Without it, times and frequencies assume 48,000 Hz and a taps file
+        is used at its own rate.
+    precision: `single` or `double`. Without it, the first block decides.
+
+    Each setting is also an attribute: `node.frozen = True` is `node.set(frozen=True)`.
+    """
+
+    def __init__(
+        self,
+        *,
+        rate: float | None = None,
+        precision: Literal["single", "double"] | None = None,
+        **settings: Any,
+    ) -> None:
+        if rate is not None and not (isinstance(rate, numbers.Real) and 0 < rate < math.inf):
+            raise bad_setting("rate", f"{shown(rate)} is not a rate; use a number of Hz above 0")
+        if precision not in (None, "single", "double"):
+            raise bad_setting("precision", f"{shown(precision)} is unknown; use single or double")
+        self._rate, self._precision = rate and float(rate), precision
+        self._running: RunningNode | None = None
+        if rate is not None and "rate" in self.settings_class.model_fields:
+            settings["rate"] = rate
+        context = Context(self._rate)
+        self._settings = self.settings_class.read(settings, context)
+        _warn(context)
+
+    def process(self, x: ArrayLike, reference: ArrayLike | None = None) -> np.ndarray:
+        """The next block of output, for a block shaped `(samples,)` or `(samples, channels)`."""
+        if reference is None:
+            return self._process((x,))
+        if "reference" not in self.settings_class.links:
+            raise InputError(f"{self.type_name} takes no reference; leave it out")
+        return self._process((x, reference))
+
+    def set(self, *, fade: int | str = DEFAULT_FADE, **changes: Any) -> None:
+        """Change settings from the next sample on, crossfading over `fade`."""
+        running, context = self._running, Context(self._rate)
+        fade = to_samples(fade.item() if isinstance(fade, np.generic) else fade, self._rate)
+        if fade < 0:
+            raise bad_setting("fade", f"{fade} is out of range; use 0 or more")
+        changes = dict(self._settings.expanded(changes, context))
+        if running is None:
+            self._settings = self._settings.changed(changes, context)
+        else:
+            ports = running.ports
+            settings = self.settings_after(self._settings, changes, ports, context)
+            fade = round(fade * ports.output.rate / ports.input.rate)
+            running.commit(running.prepare(settings), frozenset(changes), fade)
+            self._settings = settings
+        _warn(context)
+
+    def get(self) -> dict[str, Any]:
+        """The settings now in force, learnt taps included."""
+        return self._running.in_force() if self._running else self._settings.values()
+
+    @property
+    def delay(self) -> float:
+        """How many input samples later a feature of the input shows in the output."""
+        return self.delay_of(self._settings, self._input_stream())
+
+    @property
+    def counters(self) -> dict[str, int]:
+        """Faults so far, by name; `nonfinite` counts NaN and infinite inputs taken as zero."""
+        return {"nonfinite": 0, **(self._running.counters if self._running else {})}
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """What the node shows in `status`, such as a meter's levels."""
+        return self._running.engine.figures() if self._running else {}
+
+    def save_state(self) -> dict[str, Any]:
+        """A copy of all that the node remembers: settings, history, a fade under way."""
+        state: dict[str, Any] = {"version": STATE_VERSION, "type": self.type_name}
+        if self._running is None:
+            return {**state, "settings": self._settings.given()}
+        ports = self._running.ports
+        streams = [asdict(stream) for stream in (ports.input, *ports.others, ports.output)]
+        return {**state, "streams": streams, **self._running.save()}
+
+    def load_state(self, state: Mapping[str, Any]) -> None:
+        """Carry on from where `save_state` was called, on this node or another of its type."""
+        if not isinstance(state, Mapping) or state.get("type") != self.type_name:
+            raise InputError(f"this is not the state of a {self.type_name}; use its save_state()")
+        if state.get("version") != STATE_VERSION:
+            raise InputError(f"state version {state.get('version')} is unknown; upgrade unsmear")
+        from unsmear.nodes.core.running import RunningNode
+
+        given = state["voices"][-1]["settings"] if "voices" in state else state["settings"]
+        settings, running = self.settings_class.read(given, Context(self._rate)), None
+        if "voices" in state:
+            first, *others, output = (Stream(**stream) for stream in state["streams"])
+            running = RunningNode(self.engine_class, settings, Ports(first, tuple(others), output))
+            running.load(state)
+        self.close()
+        self._settings, self._running = settings, running
+
+    def reset(self) -> None:
+        """Forget every sample seen, and all that was learnt from them."""
+        self.close()
+        self._running = None
+
+    def close(self) -> None:
+        """Finish the node's file, if it has one. A `with` block does this too."""
+        if self._running:
+            self._running.engine.close()
+
+    if not TYPE_CHECKING:  # or a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in self._setting_names():
+                return self._settings.bypassed if name == "bypass" else self.get()[name]
+            return object.__getattribute__(self, name)
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            names, caller = self._setting_names(), sys._getframe(1)
+            # A subclass names its own attributes as it likes, in its constructor even as a setting.
+            in_method = caller.f_locals.get("self") is self
+            member = getattr(type(self), name, None)
+            is_own = name in vars(self) or (in_method and caller.f_code.co_name == "__init__")
+            is_own |= hasattr(type(self), name) and getattr(member, "fset", True) is not None
+            if is_own or name.startswith("_"):
+                super().__setattr__(name, value)
+            elif name in names:
+                self.set(**{name: value})
+            elif not in_method and (meant := near_miss(name, names, 0.8)):
+                raise bad_setting(name, f"unknown setting; did you mean '{meant}'?")
+            else:
+                super().__setattr__(name, value)
+
+    def _setting_names(self) -> list[str]:
+        if "_settings" not in vars(self):
+            return []
+        return [*self.settings_class.model_fields, *["bypass"] * (self.role == "processor")]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _input_stream(self) -> Stream:
+        if self._running:
+            return self._running.ports.input
+        return Stream(self._rate or DEFAULT_RATE, 0, False, self._precision == "double")
+
+    def _open(self, stream: Stream, others: tuple[Stream, ...]) -> "RunningNode":
+        from unsmear.nodes.core.running import RunningNode
+
+        ports = Ports(stream, others, self.output_of(self._settings, stream, others))
+        self.check_bypass(self._settings, ports)
+        running = RunningNode(self.engine_class, self._settings, ports)
+        running.engine.start()
+        self._running = running
+        return running
+
+    def _process(self, signals: tuple[ArrayLike, ...]) -> np.ndarray:
+        running = self._running
+        if running is None or not (blocks := self._as_they_are(signals, running.layouts)):
+            return self._convert_and_process(signals)
+        y = running.run(blocks[0]) if len(blocks) == 1 else running.run(*blocks)
+        if y is blocks[0]:
+            y = y.copy()
+        return y if signals[0] is blocks[0] or y.shape[1] > 1 else y.ravel()
+
+    def _convert_and_process(self, signals: tuple[ArrayLike, ...]) -> np.ndarray:
+        arrays = [_as_array(x) for x in signals]
+        blocks = [x[:, None] if x.ndim == 1 else x for x in arrays]
+        running = self._running
+        first, *others = self._streams_of(blocks)
+        if len(blocks[0]) == 0:  # says nothing of the stream: `[]` is float64 by accident
+            output = self.output_of(self._settings, first, tuple(others))
+            return _shaped_like(arrays[0], (running.ports.output if running else output).zeros(0))
+        running = running or self._open(first, tuple(others))
+        blocks = _converted(blocks, running.ports)
+        y = running.run(*blocks)
+        return _shaped_like(arrays[0], y.copy() if y is blocks[0] else y)
+
+    def _streams_of(self, blocks: list[np.ndarray]) -> list[Stream]:
+        for x in blocks:
+            if x.ndim != 2 or x.shape[1] == 0 or x.dtype.kind not in "biufc":
+                raise InputError(
+                    f"a block is numbers shaped (samples,) or (samples, channels), "
+                    f"not {x.dtype} shaped {x.shape}"
+                )
+        count = len(blocks[0])
+        for x in blocks[1:]:
+            if len(x) != (due := self._reference_length(count)):
+                remedy = "make them equal" if due == count else f"give {due}, one for each symbol"
+                raise InputError(f"inputs of {count} and {len(x)} samples; {remedy}")
+        is_single = blocks[0].dtype.char in "efF"
+        double = self._precision == "double" if self._precision else not is_single
+        rate = self._rate or DEFAULT_RATE
+        first, *others = (Stream(rate, x.shape[1], x.dtype.kind == "c", double) for x in blocks)
+        spacing = self.spacing_of(self._settings, first)
+        return [first, *(replace(other, rate=rate / spacing) for other in others)]
+
+    def _reference_length(self, count: int) -> int:
+        """How many samples of each other input go with the next `count` of the first."""
+        return count
+
+    def _as_they_are(
+        self, signals: tuple[ArrayLike, ...], layouts: tuple[tuple[np.dtype, int], ...]
+    ) -> list[np.ndarray] | None:
+        """The signals as blocks, if none needs converting: the usual case, which must be quick."""
+        blocks: list[np.ndarray] = []
+        if len(signals) != len(layouts):
+            return None
+        for x in signals:
+            if type(x) is not np.ndarray or not x.flags.carray:
+                return None
+            dtype, channels = layouts[len(blocks)]
+            block = x[:, None] if x.ndim == 1 else x
+            if block.ndim != 2 or block.shape[1] != channels or block.dtype != dtype:
+                return None
+            if blocks and len(block) != self._reference_length(len(blocks[0])):
+                return None
+            blocks.append(block)
+        return blocks
+
+
+class Source(Node[S]):
+    """A node with no input. Its engine is given blocks with no channels, for their length."""
+
+    role = "source"
+
+    @classmethod
+    def rate_of(cls, settings: S) -> float | None:
+        """The rate, if the source knows it."""
+        return None
+
+    @classmethod
+    def length_of(cls, settings: S) -> float | None:
+        """How many samples it gives: `math.inf` if it never ends, None if that is unknown."""
+        return math.inf
+
+    def read(self, count: int) -> np.ndarray:
+        """The next `count` samples, or fewer at the end: `(samples,)` if there is one channel."""
+        if not isinstance(count, numbers.Integral) or count < 0:
+            raise InputError(f"cannot read {shown(count)} samples; use a whole number, 0 or more")
+        running = self._running
+        if running is None:
+            stream = self._input_stream()
+            rate = self.rate_of(self._settings) or stream.rate
+            running = self._open(replace(stream, rate=rate), ())
+        y = running.run(running.ports.input.zeros(count))
+        return y[:, 0] if y.shape[1] == 1 else y
+
+    def process(self, x: ArrayLike, reference: ArrayLike | None = None) -> np.ndarray:
+        raise InputError(f"{self.type_name} is a source and takes no input; call read(count)")
+
+
+class Sink(Node[S]):
+    """A node that takes samples out of the pipeline, and passes its input on."""
+
+    role = "sink"
+
+
+def _warn(context: Context) -> None:
+    for notice in context.notices:
+        warnings.warn(notice, stacklevel=3)
+
+
+def _as_array(x: ArrayLike) -> np.ndarray:
+    try:
+        return np.asarray(x)
+    except ValueError:
+        raise InputError("a block's rows differ in length; give each one value a channel") from None
+
+
+def _shaped_like(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return y[:, 0] if x.ndim == 1 and y.shape[1] == 1 else y
+
+
+def _converted(blocks: list[np.ndarray], ports: Ports) -> list[np.ndarray]:
+    streams = (ports.input, *ports.others)
+    remedy = "call reset() to start another kind of stream"
+    if len(blocks) != len(streams):
+        raise InputError(f"earlier blocks came with {len(streams)} input(s); {remedy}")
+    for x, stream in zip(blocks, streams, strict=True):
+        if x.shape[1] != stream.channels:
+            raise InputError(f"{x.shape[1]} channel(s) after {stream.channels}; {remedy}")
+        if x.dtype.kind == "c" and not stream.is_complex:
+            raise InputError(f"a complex block after real ones; {remedy}")
+    with np.errstate(over="ignore"):
+        return [
+            np.require(x, s.dtype, ("C", "A", "W")) for x, s in zip(blocks, streams, strict=True)
+        ]

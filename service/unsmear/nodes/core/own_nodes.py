@@ -1,0 +1,96 @@
+"""Loading users' node classes: named in a pipeline, or offered by an installed package."""
+
+import functools
+import hashlib
+import importlib.util
+import os
+import sys
+import traceback
+from importlib import import_module
+from importlib.metadata import entry_points
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from unsmear.errors import RunError, bad_setting, shown
+from unsmear.nodes.core.engine import Engine
+from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.settings import Settings
+
+ENTRY_POINTS = "unsmear.nodes"
+
+
+@functools.cache
+def offered() -> dict[str, str]:
+    """By type name, `module:Class`."""
+    return {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
+
+
+def own_class(type_name: str, folder: Path) -> type[Node]:
+    """`type_name` is an entry point's name, `module:Class`, or `file.py:Class` from `folder`."""
+    home, _, class_name = offered().get(type_name, type_name).rpartition(":")
+    if home.endswith(".py"):
+        home = os.path.abspath(folder / os.path.expanduser(home))
+        type_name = f"{home}:{class_name}"
+        if not os.path.isfile(home):
+            raise bad_setting("type", f"there is no file {home}; relative paths start at {folder}")
+    return _checked(type_name, home, class_name)
+
+
+@functools.cache
+def _checked(type_name: str, home: str, class_name: str) -> type[Node]:
+    try:
+        module = _from_file(home) if home.endswith(".py") else import_module(home)
+    except (Exception, SystemExit) as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == home]
+        place = f"{home}, line {lines[-1]}" if lines else home
+        cause = f"{type(error).__name__}: {error}"
+        raise bad_setting("type", f"cannot load {place}: {cause}; correct or install it") from None
+    kind: Any = getattr(module, class_name, None)
+    if not _is_a(kind, Node):
+        message = (
+            f"{home} has no node class {shown(class_name)}; subclass unsmear.nodes.custom.Node"
+        )
+        raise bad_setting("type", message)
+    for key, base in (("settings_class", Settings), ("engine_class", Engine)):
+        if not _is_a(getattr(kind, key, None), base):
+            message = f"{class_name} needs `{key}`; set it to a subclass of {base.__name__}"
+            raise bad_setting("type", message)
+    engine = type(kind.engine_class.__name__, (_Guard, kind.engine_class), {})
+    members = {"type_name": type_name, "engine_class": engine, "__doc__": kind.__doc__}
+    return type(class_name, (kind,), members)
+
+
+class _Guard(Engine):
+    """Compiled nodes further on check nothing, so a user's output is checked here."""
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        y, (given, made) = (
+            np.asarray(super().run(x, *others)),
+            (self.ports.input, self.ports.output),
+        )
+        keeps_count = given.channels and given.rate == made.rate
+        if y.ndim != 2 or y.shape[1] != made.channels or (keeps_count and len(y) != len(x)):
+            raise RunError(
+                f"run() gave an array shaped {y.shape} for {len(x)} samples; "
+                f"return (samples, {made.channels}), or say otherwise in output_of()"
+            )
+        if y.dtype.kind == "c" and not made.is_complex:
+            raise RunError("run() gave complex samples; say so in output_of()")
+        return x if y is x else np.array(y, self.dtype, order="C")
+
+
+def _is_a(value: object, base: type) -> bool:
+    return isinstance(value, type) and issubclass(value, base)
+
+
+@functools.cache
+def _from_file(path: str) -> ModuleType:
+    name = f"unsmear_own_{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

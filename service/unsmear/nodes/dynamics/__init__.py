@@ -1,0 +1,1 @@
+"""Nodes that set levels: gain, the mixing matrix and the limiter."""

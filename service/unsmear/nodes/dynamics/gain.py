@@ -1,0 +1,45 @@
+"""The `gain` node."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unsmear.errors import bad_setting
+from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.values import Number
+
+
+class GainSettings(Settings):
+    gain: Number = live(1.0, "linear factor, real or complex")
+    gain_db: float = live(0.0, "further gain, in dB", ge=-300, le=300)
+
+    @property
+    def factor(self) -> float | complex:
+        return self.gain * 10 ** (self.gain_db / 20)
+
+
+class GainEngine(Engine[GainSettings]):
+    def __init__(self, settings: GainSettings, ports: Ports) -> None:
+        super().__init__(settings, ports)
+        self.factor = np.array(settings.factor, self.dtype)
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        return x * self.factor
+
+
+class Gain(Node[GainSettings]):
+    """Scales a signal: y[n] = gain * 10^(gain_db / 20) * x[n]."""
+
+    type_name = "gain"
+    settings_class = GainSettings
+    engine_class = GainEngine
+
+    @classmethod
+    def output_of(
+        cls, settings: GainSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        if abs(settings.factor) > 1e30:
+            raise bad_setting("gain", f"a factor of {settings.factor:g} is past the limit of 1e30")
+        return replace(stream, is_complex=stream.is_complex or isinstance(settings.gain, complex))

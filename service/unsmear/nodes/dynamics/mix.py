@@ -1,0 +1,104 @@
+"""The `mix` node."""
+
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import PlainValidator, WithJsonSchema
+
+from unsmear.errors import bad_setting, shown
+from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.grid_setting import Grid
+from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.values import MAX_CHANNELS, to_array
+
+
+def _gains(value: Any) -> np.ndarray:
+    if not isinstance(value, list | tuple | np.ndarray) or (gains := to_array(value)).ndim != 1:
+        raise ValueError(f"{shown(value)} is not one number for each input; write [1, -0.5]")
+    return gains
+
+
+Gains = Annotated[np.ndarray, PlainValidator(_gains), WithJsonSchema({"type": "array"})]
+
+
+class MixSettings(Settings):
+    links: ClassVar = ("inputs",)
+
+    inputs: list[str] | None = fixed(
+        None, "the nodes to add, in place of `input`; left out: the node before"
+    )
+    gains: Gains | None = live(None, "a factor for each input, real or complex; left out: all 1")
+    matrix: Grid | None = live(
+        None,
+        "a list or a file: a row for each output channel, a column for each channel of the sum",
+    )
+
+    def rows(self) -> np.ndarray | None:
+        """The matrix. A flat list is one row, and so makes one channel."""
+        return None if self.matrix is None else np.atleast_2d(self.matrix)
+
+
+class MixEngine(Engine[MixSettings]):
+    def __init__(self, settings: MixSettings, ports: Ports) -> None:
+        super().__init__(settings, ports)
+        streams, rows = (ports.input, *ports.others), settings.rows()
+        gains = np.ones(len(streams)) if settings.gains is None else settings.gains
+        self._gains = gains.astype(self.dtype)
+        self._width = max(stream.channels for stream in streams)
+        self._matrix = None if rows is None else np.ascontiguousarray(rows.T, self.dtype)
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        total = np.multiply(x, self._gains[0], out=np.empty((len(x), self._width), self.dtype))
+        for gain, other in zip(self._gains[1:], others, strict=True):
+            total += gain * other
+        return total if self._matrix is None else total @ self._matrix
+
+
+class Mix(Node[MixSettings]):
+    """Adds signals, then mixes channels: y[n] = matrix @ (sum over i of gains[i] * x_i[n]).
+
+    The inputs have the same number of channels, or one, which is added to every channel. They are
+    not lined up: each keeps its own delay.
+
+    >>> Mix(gains=[1, -2]).process([5, 6], [1, 1])
+    array([3., 4.])
+    """
+
+    type_name = "mix"
+    settings_class = MixSettings
+    engine_class = MixEngine
+
+    def process(self, x: ArrayLike, *others: ArrayLike) -> np.ndarray:  # type: ignore[override]
+        """The next block of output, for a block of each input."""
+        return self._process((x, *others))
+
+    @classmethod
+    def output_of(cls, settings: MixSettings, stream: Stream, others: tuple[Stream, ...]) -> Stream:
+        streams, gains, rows = (stream, *others), settings.gains, settings.rows()
+        if gains is not None and len(gains) != len(streams):
+            raise bad_setting(
+                "gains", f"has {len(gains)} value(s) for {len(streams)} input(s); give one for each"
+            )
+        widest = max(streams, key=lambda each: each.channels)
+        if any(each.channels not in (1, widest.channels) for each in streams):
+            counts = ", ".join(str(each.channels) for each in streams)
+            raise bad_setting("inputs", f"have {counts} channels; give all the same number, or one")
+        is_complex = any(each.is_complex for each in streams) or any(
+            map(np.iscomplexobj, (gains, rows))  # type: ignore[arg-type]
+        )
+        total = replace(widest, is_complex=is_complex)
+        if rows is None:
+            return total
+        if rows.shape[1] != total.channels:
+            raise bad_setting(
+                "matrix",
+                f"has {rows.shape[1]} column(s) but the input has {total.channels} channel(s); "
+                "give a column for each, and a row for each output channel",
+            )
+        if len(rows) > MAX_CHANNELS:
+            raise bad_setting("matrix", f"is past the limit of {MAX_CHANNELS:,} rows; use fewer")
+        carried = {key: value for key, value in total.carried.items() if key != "names"}
+        return replace(total, channels=len(rows), planes=1, carried=carried)

@@ -1,0 +1,108 @@
+"""The `fir` node, and the base of every node that convolves its input with `taps`."""
+
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from unsmear.errors import bad_setting
+from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.values import MAX_CHANNELS, MAX_TAPS, Samples, Taps, check_held
+
+#: The limit on length x channels.
+MAX_HELD = 16 * MAX_TAPS
+TAPS_DESCRIPTION = (
+    "the impulse response: a list or a file, with one column or one a channel; or a file a channel"
+)
+
+
+class FirSettings(Settings):
+    taps: Taps = live(..., TAPS_DESCRIPTION)
+    max_length: Samples = live(
+        0,
+        "input kept so that a change to a longer filter starts from real samples, not silence",
+        le=MAX_TAPS,
+    )
+
+
+F = TypeVar("F", bound=FirSettings)
+
+
+class FirEngine(Engine[F]):
+    def __init__(self, settings: F, ports: Ports) -> None:
+        from unsmear.kernels.filters.convolver import Convolver
+
+        super().__init__(settings, ports)
+        taps, stream = settings.taps, ports.input
+        self._is_identity = taps.size == 1 and taps.item() == 1 and stream.dtype == self.dtype
+        if ports.output.is_complex and not stream.is_complex:
+            taps = taps.astype(np.complex128)  # the output stays complex if the taps turn real
+        self.convolver = Convolver(taps, stream.dtype, stream.channels, settings.max_length)
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        y = self.convolver.process(x)
+        return x if self._is_identity else y  # x still has its subnormals
+
+    def warm(self) -> None:
+        self.convolver.warm()
+
+    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+        self.convolver.adopt(old.convolver)
+
+    def save(self) -> dict[str, Any]:
+        return self.convolver.save()
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.convolver.load(state)
+
+
+class ConvolvingNode(Node[F]):
+    """What follows from having `taps`: the output's channels, the delay and the tail."""
+
+    engine_class = FirEngine
+
+    @classmethod
+    def output_of(cls, settings: F, stream: Stream, others: tuple[Stream, ...]) -> Stream:
+        taps = settings.taps
+        columns = taps.size // len(taps)
+        if 1 not in (columns, stream.channels) and columns != stream.channels:
+            raise bad_setting(
+                "taps",
+                f"has {columns} columns but the input has {stream.channels} channels; "
+                f"give one column for all, or {stream.channels}",
+            )
+        if columns > MAX_CHANNELS:
+            raise bad_setting(
+                "taps",
+                f"{columns:,} columns is past the limit of {MAX_CHANNELS:,} channels; "
+                "give each tap a row and each channel a column",
+            )
+        channels = max(columns, stream.channels)
+        for key, length in (("taps", len(taps)), ("max_length", settings.max_length)):
+            check_held(key, length, "taps on", channels, MAX_HELD)
+        is_complex = stream.is_complex or taps.dtype.kind == "c"
+        return replace(stream, channels=channels, is_complex=is_complex)
+
+    @classmethod
+    def delay_of(cls, settings: F, stream: Stream) -> float:
+        return int(np.unravel_index(np.abs(settings.taps).argmax(), settings.taps.shape)[0])
+
+    @classmethod
+    def tail_of(cls, settings: F, stream: Stream) -> int:
+        return len(settings.taps) - 1
+
+
+class Fir(ConvolvingNode[FirSettings]):
+    """Filters a signal: y[n] = sum over k of taps[k] * x[n - k].
+
+    No delay is added at any block size or length; the delay stated is that of the largest tap.
+    Taps with several columns filter a channel each, or make that many channels out of one.
+
+    >>> Fir(taps=[1, 1, 1]).process([1, 2, 3, 4])
+    array([1., 3., 6., 9.])
+    """
+
+    type_name = "fir"
+    settings_class = FirSettings

@@ -1,0 +1,265 @@
+"""The `score` node."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from unsmear.design.modulations import GRIDS, bits_per_symbol, points, symmetry
+from unsmear.errors import InputError, bad_setting
+from unsmear.nodes.adaptive.error_figures import LEAST_RATIO, error_db, error_ratio
+from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.node import Sink
+from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.values import Samples
+from unsmear.nodes.meters.score_alignment import WINDOW, best_match
+from unsmear.nodes.radio.modulation import ModulationName
+
+MAX_SCORED_CHANNELS = 64
+MAX_DELAY = 65536
+#: Symbols past the skip that wait for the delay to be found.
+MAX_WAITING = 16 * WINDOW
+#: Skipped values, over all channels, that wait too, for the learning curve.
+MAX_SKIPPED_HELD = 2**21
+BINS = 1024
+CONSTELLATION = 2048
+
+
+class ScoreSettings(Settings):
+    links = ("reference",)
+
+    reference: str | None = fixed(None, "the node whose output was sent")
+    modulation: ModulationName | None = fixed(
+        None, "left out: as upstream; with none, only MSE and EVM are measured"
+    )
+    skip: Samples | None = fixed(
+        None, "symbols not counted at the start; left out: the training of equalizers upstream"
+    )
+    delay: Samples | None = fixed(
+        None, "symbols by which the input lags the reference; left out: found once", le=MAX_DELAY
+    )
+    max_delay: Samples = fixed(1024, "the longest delay to look for", le=MAX_DELAY)
+    fit_gain: bool = fixed(
+        False, "also remove one fixed gain and phase, such as CMA or a biased equalizer leaves"
+    )
+
+
+class ScoreEngine(Engine[ScoreSettings]):
+    memory = (
+        *("position", "history", "held", "held_reference", "held_count", "next_look", "dropped"),
+        *("found", "delays", "corrections", "sums", "counts", "bins", "shift", "recent", "filled"),
+    )
+
+    def __init__(self, settings: ScoreSettings, ports: Ports) -> None:
+        from unsmear.kernels.radio.symbols import compare
+
+        super().__init__(settings, ports)
+        stream, reference = ports.input, ports.others[0]
+        self._compare = compare
+        self._modulation = name = settings.modulation or reference.modulation or stream.modulation
+        self._grid = (0, int(name is not None), 0.0)
+        if name in GRIDS:
+            self._grid = (*GRIDS[name], 0.5 / float(np.abs(points(name).real).min()))
+        self._skip = stream.training if settings.skip is None else settings.skip
+        self._hold_from = max(0, self._skip - MAX_SKIPPED_HELD // stream.channels)
+
+        self.position = self.held_count = self.dropped = self.shift = self.filled = 0
+        self.delays = np.full(stream.channels, settings.delay or 0, np.int64)
+        self.corrections = np.ones(stream.channels, np.complex128)
+        self.found = settings.delay is not None and name is None and not settings.fit_gain
+        #: The reference just before the samples that are held, or are next to come.
+        self.history = reference.zeros(
+            settings.max_delay if settings.delay is None else settings.delay
+        )
+        room = 0 if self.found else self._skip - self._hold_from + MAX_WAITING
+        self.held, self.held_reference = stream.zeros(room), reference.zeros(room)
+        first_look = WINDOW if settings.fit_gain else 64 if name else 1024
+        self.next_look = self._skip + first_look
+        self.sums, self.counts = np.zeros(2), np.zeros(3, np.int64)
+        #: Error and reference energy, of 2^shift symbols to a row.
+        self.bins = np.zeros((BINS, 2))
+        self.recent = np.zeros(4 * CONSTELLATION, stream.dtype)
+
+    def warm(self) -> None:
+        x, reference = self.ports.input, self.ports.others[0]
+        self._tally(x.zeros(0), self.history, 0, self.sums, self.counts)
+        best_match(x.zeros(1), reference.zeros(2), True)
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        self._remember(x[-CONSTELLATION:, 0])
+        rest, reference = x, others[0]
+        while len(rest) and not self.found:
+            taken = self._search(rest, reference)
+            rest, reference = rest[taken:], reference[taken:]
+        if len(rest):
+            self._count(rest, reference, self.position)
+            self.position += len(rest)
+        return x
+
+    def _remember(self, latest: np.ndarray) -> None:
+        if self.filled + len(latest) > len(self.recent):
+            self.recent[:CONSTELLATION] = self.recent[self.filled - CONSTELLATION : self.filled]
+            self.filled = CONSTELLATION
+        self.recent[self.filled : self.filled + len(latest)] = latest
+        self.filled += len(latest)
+
+    def _advance(self, reference: np.ndarray) -> np.ndarray:
+        """`reference` with its history in front."""
+        if not len(self.history):
+            return reference
+        line = np.concatenate([self.history, reference])
+        self.history = line[len(reference) :].copy()
+        return line
+
+    def _search(self, x: np.ndarray, reference: np.ndarray) -> int:
+        """Take symbols up to the next look. Looks fall at set positions, whatever the blocks."""
+        early = self.position < self._hold_from
+        count = min(len(x), (self._hold_from if early else self.next_look) - self.position)
+        self.position += count
+        if early:
+            self._advance(reference[:count])
+            return count
+        place = slice(self.held_count, self.held_count + count)
+        self.held[place], self.held_reference[place] = x[:count], reference[:count]
+        self.held_count += count
+        if self.position == self.next_look:
+            self._look()
+        return count
+
+    def _look(self) -> None:
+        settings, end, reach = self.settings, self.held_count, len(self.history)
+        count = min(WINDOW, self.position - self._skip)
+        self.next_look += count
+        latest = self.held_reference[max(0, end - count - reach) : end]
+        line = np.concatenate([self.history, latest])[-count - reach :]
+        told = settings.delay is not None
+        match = best_match(
+            self.held[end - count : end], line[:count] if told else line, bool(self._modulation)
+        )
+        if match.clear.all() or (told and count == WINDOW):
+            self.delays += match.delays
+            self.corrections = self._undoing(np.where(match.clear, match.gains, 1))
+            self.history = self.history[reach - self.delays.max() :]
+            self._count(self.held[:end], self.held_reference[:end], self.position - end)
+            self.held, self.held_reference = self.held[:0].copy(), self.held_reference[:0].copy()
+            self.held_count, self.found = 0, True
+        elif end + WINDOW > len(self.held):
+            self.counters["unaligned"] += self.position - self._skip - self.dropped
+            self.dropped, self.held_count = self.position - self._skip, 0
+            self._advance(self.held_reference[:end])
+
+    def _undoing(self, gains: np.ndarray) -> np.ndarray:
+        if self.settings.fit_gain:
+            return 1 / gains
+        turn = 2 * np.pi / (symmetry(self._modulation) if self._modulation else 1)
+        return np.exp(-1j * turn * np.round(np.angle(gains) / turn)).round(15)
+
+    def _count(self, x: np.ndarray, reference: np.ndarray, first: int) -> None:
+        line = self._advance(reference)
+        while first + len(x) > BINS << self.shift:
+            merged = self.bins[::2] + self.bins[1::2]
+            self.bins, self.shift = np.vstack([merged, np.zeros_like(merged)]), self.shift + 1
+        if (skipped := min(len(x), self._skip - first)) > 0:  # these go into the curve only
+            early = line[: len(line) - len(x) + skipped]
+            self._tally(x[:skipped], early, first, self.sums.copy(), self.counts.copy())
+            x, first = x[skipped:], first + skipped
+        self._tally(x, line, first, self.sums, self.counts)
+
+    def _tally(
+        self, x: np.ndarray, line: np.ndarray, first: int, sums: np.ndarray, counts: np.ndarray
+    ) -> None:
+        self._compare(
+            *(_in_parts(x), _in_parts(line), self.delays, self.corrections, self._grid),
+            *(sums, counts, first, self.shift, self.bins),
+        )
+
+    def figures(self) -> dict[str, Any]:
+        symbols, symbol_errors, bit_errors = self.counts.tolist()
+        sums = self.sums.tolist()
+        ratio, name, found = error_ratio(*sums), self._modulation, self.found
+        bits = symbols * bits_per_symbol(name) if name else 0
+        unscored = self.dropped if found else max(0, self.position - self._skip)
+        gains = 1 / self.corrections
+        phases = (180 - (180 - np.degrees(np.angle(gains)).round(9)) % 360).tolist()
+        figures = {
+            "mse_db": error_db(*sums),
+            "evm_percent": None if ratio is None else 100 * math.sqrt(ratio),
+            "ser": symbol_errors / symbols if bits else None,
+            "ber": bit_errors / bits if bits else None,
+            "symbols": symbols,
+            "symbol_errors": symbol_errors,
+            "bits": bits,
+            "bit_errors": bit_errors,
+            "skip": self._skip,
+            "unscored": unscored * len(gains),
+            "found_delay": int(self.delays[0]) if found else None,
+            "found_phase_deg": phases[0] if found else None,
+        }
+        if self.settings.fit_gain:
+            figures["found_gain_db"] = 20 * math.log10(abs(gains[0])) if found else None
+        if found and len(gains) > 1:
+            figures |= {"channel_delays": self.delays.tolist(), "channel_phases_deg": phases}
+        return figures
+
+    def summary(self) -> dict[str, Any]:
+        ratios = np.array([error_ratio(*row) for row in self.bins.tolist()], float)
+        known = np.flatnonzero(~np.isnan(ratios))
+        starts = known << self.shift
+        latest = self.recent[max(0, self.filled - CONSTELLATION) : self.filled]
+        latest = latest * self.corrections[0]
+        return {
+            "curve_position": (starts + np.minimum(starts + (1 << self.shift), self.position)) // 2,
+            "curve_db": 10 * np.log10(np.maximum(ratios[known], LEAST_RATIO)),
+            "constellation": latest if self.ports.input.is_complex else latest.real,
+        }
+
+
+def _in_parts(x: np.ndarray) -> np.ndarray:
+    """Real and complex signals in one form, so that one kernel serves both."""
+    return x[:, :, None].view(x.real.dtype)
+
+
+class Score(Sink[ScoreSettings]):
+    """Measures its input against what was sent, and passes it on: y[n] = x[n].
+
+    The error is e[n] = c x[n] - reference[n - delay]. `mse_db` is its power over the reference's,
+    which is 1 for symbols, and `evm_percent` is the root of that. `ser` and `ber` come from the
+    nearest point to c x[n]. The delay and c are found once, after `skip`. c only turns the
+    constellation onto itself, unless `fit_gain` lets it be any number.
+    """
+
+    type_name = "score"
+    settings_class = ScoreSettings
+    engine_class = ScoreEngine
+    faults = {  # noqa: RUF012
+        "unaligned": "the input matches the reference at no clear delay, so symbols went "
+        "unscored; check `reference`, raise `skip` or `max_delay`, or give `delay`"
+    }
+
+    @classmethod
+    def spacing_of(cls, settings: ScoreSettings, stream: Stream) -> int:
+        if stream.symbol_rate and not math.isclose(stream.rate, stream.symbol_rate):
+            raise InputError(
+                f"its input has {stream.rate / stream.symbol_rate:g} samples a symbol; bring it "
+                "to 1 with a matched_filter or a fractionally spaced equalizer"
+            )
+        return 1
+
+    @classmethod
+    def output_of(
+        cls, settings: ScoreSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        if not others:
+            raise bad_setting("reference", "is missing; give the signal that was sent")
+        if stream.channels > MAX_SCORED_CHANNELS:
+            raise InputError(
+                f"{stream.channels:,} channels is past the limit of {MAX_SCORED_CHANNELS}; "
+                "score fewer"
+            )
+        if others[0].channels not in (1, stream.channels):
+            raise bad_setting(
+                "reference",
+                f"has {others[0].channels} channels, and the input {stream.channels}; "
+                "give it as many, or one",
+            )
+        return stream

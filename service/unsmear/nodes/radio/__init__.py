@@ -1,0 +1,1 @@
+"""Digital modulation: the symbol source and the matched filter."""

@@ -1,0 +1,1 @@
+"""Sample-rate conversion by polyphase filters: decimate, interpolate and resample."""

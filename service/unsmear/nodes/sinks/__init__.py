@@ -1,0 +1,1 @@
+"""Nodes that take samples out: files, sound devices, ZeroMQ and pipes."""

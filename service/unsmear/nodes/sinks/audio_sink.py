@@ -1,0 +1,122 @@
+"""The `audio_sink` node."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from unsmear.devices.playback import BridgedPlayback, Pacer, Playback
+from unsmear.devices.portaudio_supervisor import Found
+from unsmear.errors import InputError, bad_setting
+from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.node import Sink
+from unsmear.nodes.transports.audio_device import (
+    FAULTS,
+    LONE_WAIT_SECONDS,
+    DeviceEngine,
+    DeviceSettings,
+)
+
+
+class AudioSinkSettings(DeviceSettings):
+    def find(self, rate: float | None, channels: int = 1) -> Found:
+        return self._look_up("output", channels, rate)
+
+
+class AudioSinkEngine(DeviceEngine[AudioSinkSettings]):
+    _playback: Playback | None = None
+
+    def start(self) -> None:
+        settings, stream = self.settings, self.ports.input
+        route = self.ports.route or settings.lone_route(
+            settings.find(stream.rate, stream.channels),
+            stream.rate,
+            outputs=settings.channel_map(stream.channels),
+        )
+        rings = self.connect(route, keep=True)
+        self._playback = Playback(rings) if route.leads else BridgedPlayback(rings)
+
+    def resume(self, position: int) -> int:
+        self.start()
+        assert self._rings
+        if self._rings.route.leads:  # the head paces by position, so the ring must agree with it
+            self._rings.counts.written = position
+        return 0
+
+    def close(self) -> None:
+        try:
+            if self._playback and self._keeper:
+                self._playback.drain()
+        finally:
+            super().close()
+
+    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+        super().adopt(old, changed)
+        # The old engine runs on through the fade, and must not play those samples as well.
+        self._playback, old._playback = old._playback, None
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        if self._playback and self._rings and len(x):
+            y = x  # finite, as every engine's input is
+            if clipped := np.count_nonzero(np.abs(x) > 1):
+                self.counters["clipped"] += int(clipped)
+                y = np.clip(x, -1, 1)
+            y = y.astype(np.float32, copy=False)
+            if y.shape[1] != (width := len(self._rings.route.outputs)):
+                y = np.repeat(y, width, axis=1)
+            if self.ports.route:  # the head keeps the pace
+                self._playback.write(y)
+            else:
+                self._write_at_pace(y)
+        return x
+
+    def figures(self) -> dict[str, Any]:
+        if not (self._rings and (playback := self._playback)):
+            return {}
+        counts = self._rings.counts
+        faults = {"underruns": counts.underruns, "overruns": playback.overruns}
+        faults["xruns"] = counts.output_xruns
+        return self.report(faults, counts.output_latency, playback.queued, playback.ppm)
+
+    def _write_at_pace(self, y: np.ndarray) -> None:
+        assert self._rings and self._playback
+        route, counts = self._rings.route, self._rings.counts
+        pacer = Pacer(self._rings, route.rate)
+        while len(y):
+            size = pacer.room(counts.written, min(len(y), route.block), LONE_WAIT_SECONDS)
+            if not size:
+                raise self.gone()
+            self._playback.write(y[:size])
+            y = y[size:]
+        self.figures()
+
+
+class AudioSink(Sink[AudioSinkSettings]):
+    """Plays on a sound device, and passes its input on: output[n, channels[k]] = clip(x[n, k]).
+
+    Samples are clipped to ±1 and NaN is silence, whatever is set while it runs. One channel is
+    copied to all of `channels`. Files and synthetic sources keep the device's pace.
+    """
+
+    type_name = "audio_sink"
+    settings_class = AudioSinkSettings
+    engine_class = AudioSinkEngine
+    faults: ClassVar = {
+        **FAULTS,
+        "clipped": "samples beyond ±1 were clipped; lower the level, or add a `limiter`",
+    }
+
+    @classmethod
+    def output_of(
+        cls, settings: AudioSinkSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        if stream.is_complex:
+            raise InputError("a sound device cannot play a complex signal; give it a real one")
+        width = len(settings.channel_map(stream.channels))
+        if stream.channels not in (1, width):
+            raise bad_setting(
+                "channels",
+                f"names {width}, but the signal has {stream.channels}; name as many, or use `mix`",
+            )
+        settings.check_latency(stream)
+        settings.find(stream.rate, stream.channels)
+        return stream

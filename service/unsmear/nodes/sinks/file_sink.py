@@ -1,0 +1,216 @@
+"""The `file_sink` node."""
+
+import itertools
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import ValidationInfo, field_validator
+
+from unsmear.errors import InputError, RunError, bad_setting
+from unsmear.formats.signals.file_types import writer_class
+from unsmear.formats.signals.image import ImageLayout, ImageWriter
+from unsmear.formats.signals.writer import BUFFER_VALUES, Layout, PlainWriter, Writer
+from unsmear.kernels.filters.delay_line import DelayLine
+from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.node import Sink
+from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.values import OutputFile, Samples
+
+#: The limit on skip_end x channels.
+MAX_HELD = 2**26
+
+
+class FileSinkSettings(Settings):
+    path: OutputFile = fixed(..., "a sound, NPY, table (CSV, TSV, text), SigMF, raw or image file")
+    encoding: str | None = fixed(
+        None,
+        "left out: float32 in WAV, int24 in FLAC, vorbis in OGG, the stream's own in NPY and "
+        "tables, uint8 in PNG and colour TIFF, float32 in grey TIFF",
+    )
+    skip: Samples = fixed(0, "how much of the start to leave out of the file, such as a delay")
+    skip_end: Samples = fixed(0, "how much of the end to leave out of the file")
+    planes: int | None = fixed(
+        None, "channels to a pixel: 1 for grey, 3 for colour; left out: the source's", ge=1, le=16
+    )
+
+    @field_validator("path")
+    @classmethod
+    def _known_format(cls, path: Path) -> Path:
+        writer_class(path)
+        return path
+
+    @field_validator("encoding")
+    @classmethod
+    def _suits_format(cls, encoding: str | None, info: ValidationInfo) -> str | None:
+        if encoding and "path" in info.data:
+            writer = writer_class(info.data["path"])
+            if encoding not in writer.encodings:
+                choices = ", ".join(writer.encodings)
+                raise ValueError(f"{writer.format_name} has no {encoding}; choose from {choices}")
+        return encoding
+
+    def layout(self, stream: Stream) -> Layout:
+        writer, planes = writer_class(self.path), stream.in_planes(self.planes).planes
+        encoding = self.encoding or writer.default_encoding(stream.double)
+        if issubclass(writer, ImageWriter):
+            encoding = self.encoding or ("uint8" if planes > 1 else encoding)
+            return ImageLayout(stream.rate, stream.channels, stream.is_complex, encoding, planes)
+        return Layout(
+            stream.rate, stream.channels, stream.is_complex, encoding, carried=stream.carried
+        )
+
+
+def _range_of(layout: Layout) -> tuple[float, float] | None:
+    """The values an encoding holds without clipping."""
+    encoding = layout.encoding
+    if isinstance(layout, ImageLayout) and encoding.startswith("uint"):
+        rounding = 0.5 / np.iinfo(encoding).max
+        return -rounding, 1 + rounding
+    return None if encoding.startswith(("float", "complex64", "complex128")) else (-1, 1)
+
+
+class FileSinkEngine(Engine[FileSinkSettings]):
+    memory = ("written", "to_skip")
+
+    def __init__(self, settings: FileSinkSettings, ports: Ports) -> None:
+        super().__init__(settings, ports)
+        self.written = 0
+        self._layout = settings.layout(ports.input)
+        self._range = _range_of(self._layout)
+        # The file runs `skip_end` samples late, so the last of them never reach it.
+        self.to_skip = settings.skip + settings.skip_end
+        self._late = (
+            DelayLine(settings.skip_end, self.dtype, ports.input.channels, 0)
+            if settings.skip_end
+            else None
+        )
+        self._append = False
+        self._writer: Writer | None = None
+        self._path = settings.path
+        #: Why a live run gave its file up. The stream goes on, and the run fails at its end.
+        self._error: str | None = None
+
+    def start(self) -> None:
+        self._writer = self._new_writer()
+        if not self._append:  # else it opens on its first piece, when the last writer is done
+            self._writer.open()
+
+    def resume(self, position: int) -> int:
+        """Silence stands in for what never reached the file, so the rest lands where it should."""
+        unwanted = self.to_skip
+        self.to_skip, due = max(0, unwanted - position), max(0, position - unwanted)
+        self._carry_on()
+        writer = self._writer = self._new_writer()
+        held_back = min(position, self.settings.skip_end)
+        if not isinstance(writer, PlainWriter) or not self._append:
+            return held_back
+        self.written = writer.length_on_disk()
+        missing = due - self.written
+        self.to_skip += max(0, -missing)
+        for done in range(0, missing, piece := max(1, BUFFER_VALUES // self._layout.channels)):
+            self._write(writer, self.ports.input.zeros(min(piece, missing - done)))
+        return missing + held_back
+
+    def close(self) -> None:
+        if self._writer:
+            try:
+                self._writer.close()
+            except RunError as error:
+                self._give_up(error)
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        if self._writer:
+            kept = (self._late.process(x) if self._late else x)[self.to_skip :]
+            self.to_skip -= len(x) - len(kept)
+            self._write(self._writer, kept)
+            if self._range:
+                low, high = self._range
+                parts = kept.view(kept.real.dtype)  # I and Q clip apart
+                if clipped := np.count_nonzero((parts < low) | (parts > high)):
+                    self.counters["clipped"] += int(clipped)
+        return x
+
+    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+        # The old engine runs on through the fade, and must not write those samples as well.
+        self.written, self._writer, old._writer = old.written, old._writer, None
+        self.to_skip, self._late = old.to_skip, old._late
+        self._path, self._error = old._path, old._error
+
+    def figures(self) -> dict[str, Any]:
+        return {"write_error": self._error} if self._error else {}
+
+    def save(self) -> dict[str, Any]:
+        if self._writer:
+            try:
+                self._writer.flush()
+            except RunError as error:
+                self._give_up(error)
+        late = {"late": self._late.save()} if self._late else {}
+        return {**super().save(), **late, "error": self._error}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        if self._late:
+            self._late.load(state["late"])
+        self._error = state.get("error")
+        self._carry_on()
+
+    def _carry_on(self) -> None:
+        """Add to the file. Failing that, a live run starts `NAME.2.flac`, and so on, beside it."""
+        self._append = True
+        try:
+            self._new_writer().check_append()
+        except InputError:
+            if not self.ports.paced:
+                raise
+            first = self.settings.path
+            names = (first.with_suffix(f".{n}{first.suffix}") for n in itertools.count(2))
+            self._path, self._append = next(name for name in names if not name.exists()), False
+
+    def _write(self, writer: Writer, x: np.ndarray) -> None:
+        if not self._error:
+            try:
+                writer.write(x)
+                writer.keep_up(self.ports.paced)
+                self.written += len(x)
+                return
+            except RunError as error:
+                self._give_up(error)
+        self.counters["unwritten"] += len(x)
+
+    def _give_up(self, error: RunError) -> None:
+        if not self.ports.paced:
+            raise error
+        self._error = self._error or str(error)
+
+    def _new_writer(self) -> Writer:
+        return writer_class(self._path)(self._path, self._layout, self.dtype, self._append)
+
+
+class FileSink(Sink[FileSinkSettings]):
+    """Writes a sound, array, table or image file, and passes its input on: y[n] = x[n].
+
+    An encoding of b-bit integers stores round(2^(b-1) x[n]), clipped to its range. In an
+    image, samples are rows, and unsigned integers store round((2^b - 1) x[n]).
+    """
+
+    type_name = "file_sink"
+    settings_class = FileSinkSettings
+    engine_class = FileSinkEngine
+    faults: ClassVar = {
+        "clipped": "samples beyond ±1 (0 to 1 in an image) were clipped in the file; "
+        "lower the level, or write a float32 WAV or TIFF",
+        "unwritten": "its file cannot be written, so the stream goes on without it; "
+        "free some space, then restart",
+    }
+
+    @classmethod
+    def output_of(
+        cls, settings: FileSinkSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        if settings.skip_end * stream.channels > MAX_HELD:
+            most = MAX_HELD // stream.channels
+            raise bad_setting("skip_end", f"is too much to hold back; use at most {most:,}")
+        writer_class(settings.path).check(settings.layout(stream))
+        return stream

@@ -1,0 +1,1 @@
+"""Nodes that bring samples in: files, sound devices, ZeroMQ, pipes, serial ports, test signals."""

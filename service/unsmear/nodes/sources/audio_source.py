@@ -1,0 +1,128 @@
+"""The `audio_source` node."""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from unsmear.devices.capture import BridgedCapture, Capture
+from unsmear.devices.portaudio_supervisor import Found
+from unsmear.nodes.core.engine import Ports, Stream
+from unsmear.nodes.core.node import Source
+from unsmear.nodes.core.settings import fixed
+from unsmear.nodes.core.values import Samples
+from unsmear.nodes.transports.audio_device import (
+    FAULTS,
+    LONE_WAIT_SECONDS,
+    DeviceEngine,
+    DeviceSettings,
+)
+
+
+class AudioSourceSettings(DeviceSettings):
+    duration: Samples | None = fixed(None, "stop after this long; left out: never")
+
+    def find(self, rate: float | None) -> Found:
+        return self._look_up("input", 1, rate)
+
+
+class AudioSourceEngine(DeviceEngine[AudioSourceSettings]):
+    memory = ("position", "finished")
+    clocked = True
+
+    def __init__(self, settings: AudioSourceSettings, ports: Ports) -> None:
+        super().__init__(settings, ports)
+        self.position = 0
+        self._length = math.inf if settings.duration is None else settings.duration
+        self._capture: Capture | None = None
+        # The last block by its position: during a change two engines ask for each.
+        self._latest: dict[int, np.ndarray] = {}
+
+    def start(self) -> None:
+        settings, stream = self.settings, self.ports.output
+        route = self.ports.route or settings.lone_route(
+            settings.find(stream.rate),
+            stream.rate,
+            inputs=settings.channel_map(stream.channels),
+        )
+        rings = self.connect(route, keep=not route.outputs)
+        self._capture = Capture(rings) if route.leads else BridgedCapture(rings)
+
+    def resume(self, position: int) -> int:
+        self.start()
+        assert self._capture
+        self.position = int(min(position, self._length))
+        self._capture.resume(position)
+        return 0
+
+    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+        super().adopt(old, changed)
+        self._capture, self._latest = old._capture, old._latest
+
+    def ready(self, count: int, timeout: float) -> int:
+        assert self._capture
+        return self._capture.ready(count, timeout)
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        count = int(min(len(x), self._length - self.position))
+        self.finished = self._capture is not None and self.position + count >= self._length
+        if not count:
+            return self.ports.output.zeros(0)
+        if (y := self._latest.get(self.position)) is None:
+            y = self._read(count)
+            self._latest.clear()
+            self._latest[self.position] = y
+        self.position += count
+        return y.astype(self.dtype)
+
+    def figures(self) -> dict[str, Any]:
+        if not (self._rings and (capture := self._capture)):
+            return {}
+        counts = self._rings.counts
+        faults = {"overruns": capture.overruns, "underruns": capture.underruns}
+        faults["xruns"] = counts.input_xruns
+        return self.report(faults, counts.input_latency, capture.queued, capture.ppm)
+
+    def _read(self, count: int) -> np.ndarray:
+        assert self._capture and self._rings
+        if self.ports.route:  # the head has waited
+            return self._capture.read(count)
+        y, done = np.empty((count, self.ports.output.channels), np.float32), 0
+        while done < count:
+            size = self.ready(min(count - done, self._rings.route.block), LONE_WAIT_SECONDS)
+            if not size:
+                raise self.gone()
+            y[done : done + size] = self._capture.read(size)
+            done += size
+        self.figures()
+        return y
+
+
+class AudioSource(Source[AudioSourceSettings]):
+    """Records from a sound device: y[n, k] = input[n, channels[k]], with full scale at ±1.
+
+    The device's clock drives the pipeline, at the device's own rate unless `rate` gives another.
+    """
+
+    type_name = "audio_source"
+    settings_class = AudioSourceSettings
+    engine_class = AudioSourceEngine
+    faults: ClassVar = FAULTS
+
+    @classmethod
+    def length_of(cls, settings: AudioSourceSettings) -> float | None:
+        return math.inf if settings.duration is None else settings.duration
+
+    @classmethod
+    def output_of(
+        cls, settings: AudioSourceSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        settings.check_latency(stream)
+        channels = settings.channel_map(min(2, settings.find(stream.rate).inputs))
+        return Stream(stream.rate, len(channels), False, stream.double)
+
+    def _input_stream(self) -> Stream:
+        stream = super()._input_stream()
+        known = self._running or self._rate
+        return stream if known else replace(stream, rate=self._settings.find(None).rate)

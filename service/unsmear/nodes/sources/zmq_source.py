@@ -1,0 +1,212 @@
+"""The `zmq_source` node."""
+
+import math
+import time
+from collections import Counter
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+
+from unsmear.errors import InputError
+from unsmear.formats import wire
+from unsmear.formats.frame import Frame
+from unsmear.formats.signals import gnuradio_tags
+from unsmear.formats.signals.samples import ENCODINGS, EncodingName, Unpacker
+from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.node import Source
+from unsmear.nodes.core.settings import fixed
+from unsmear.nodes.core.values import MAX_CHANNELS
+from unsmear.nodes.sources.external_source import Inflow, InflowEngine
+from unsmear.nodes.transports.zmq_socket import MAX_MESSAGE_BYTES, ZmqSettings, ZmqSocket
+
+CHECK_SECONDS = 0.25
+
+
+class ZmqSourceSettings(ZmqSettings):
+    keyed_pattern = "sub"
+
+    pattern: Literal["pull", "sub"] = fixed(
+        "pull", "pull holds a fast sender back; sub lets it drop messages"
+    )
+    bind: bool = fixed(False, "listen at the endpoint, for a sender that connects")
+    dtype: EncodingName = fixed("float32", "of the samples; frames need only agree on complex")
+    channels: int = fixed(1, "interleaved; GNU Radio's vector length", ge=1, le=MAX_CHANNELS)
+    clocked: bool = fixed(False, "the sender keeps real time, and sound devices follow its clock")
+
+
+class ZmqInflow(Inflow):
+    def __init__(self, settings: ZmqSourceSettings, counters: Counter[str]) -> None:
+        self._settings, self._counters = settings, counters
+        self._encoding = ENCODINGS[settings.dtype]
+        self._forecast = wire.Forecast()
+        self._part_counts = (2,) if settings.key else (1, 2) if settings.pattern == "sub" else (1,)
+        self._unpacker = Unpacker(self._encoding, settings.channels)
+        self._nothing = self._encoding.decode(b"", settings.channels)
+        #: Where the next frame should start; with tags, the last message's index and bytes.
+        self._expected: int | None = None
+        #: The sender's position less the stream's.
+        self.offset = 0
+        self._previous: tuple[int, int] | None = None
+        self._tags, self._next_check = 0, 0.0
+        #: Why the last malformed message was refused.
+        self.refusal: str | None = None
+        self.link = ZmqSocket(settings, settings.pattern, settings.bind)
+
+    def resume(self, position: int, offset: int) -> None:
+        """So that the frames a dead stage had taken and not passed on are counted as missing."""
+        self.offset = offset
+        self._expected = position + offset if position else None
+
+    def fetch(self, timeout: float) -> np.ndarray | None:
+        self._forecast.prepare()
+        parts = self.link.receive(timeout)
+        if time.monotonic() >= self._next_check:
+            if parts:
+                self.link.heed_events()
+            elif self.link.revive():
+                self._refuse("the sender broke ZeroMQ's protocol, or the size limit; check it")
+            self._next_check = time.monotonic() + CHECK_SECONDS
+        if not parts:
+            return None
+        try:
+            return self._samples_in(parts)
+        except InputError as error:
+            self._refuse(str(error))
+            return self._nothing
+
+    def close(self) -> None:
+        self.link.close()
+        self._drop_rest()
+
+    def figures(self) -> dict[str, Any]:
+        figures = {"endpoint": self.link.endpoint, "peers": len(self.link.peers)}
+        tags = {"tags": self._tags} if self._settings.tags else {}
+        return {**figures, **tags, "refusal": self.refusal}
+
+    def _refuse(self, reason: str) -> None:
+        self.refusal = reason
+        self._counters["malformed"] += 1
+
+    def _samples_in(self, parts: list[bytes]) -> np.ndarray:
+        if len(parts) not in self._part_counts:
+            raise InputError(f"a message has {len(parts)} part(s); check `key` at both ends")
+        if frame := self._forecast.match(message := parts[-1]):
+            self._follow(frame)
+            return frame.signals["x"]
+        if len(message) > MAX_MESSAGE_BYTES:
+            raise InputError(f"a message is over {MAX_MESSAGE_BYTES:,} bytes; send shorter ones")
+        settings = self._settings
+        if settings.format == "frames":
+            return self._from_frames(bytearray(message))
+        if not settings.tags:
+            return self._unpacker.feed(message)
+        index, tags, data = gnuradio_tags.split(message)
+        self._tags += tags
+        self._follow_index(index, len(data))
+        return self._unpacker.feed(data)
+
+    def _from_frames(self, message: bytearray) -> np.ndarray:
+        if not message.startswith(wire.MAGIC):
+            raise InputError("a message is not a frame; for bare samples, set `format: raw`")
+        frames, pieces = wire.decode(message, ["x"]), []
+        for frame in frames:
+            x = frame.signals["x"]
+            if len(x) != frame.count:
+                raise InputError("a frame's count is not its length; check what sends it")
+            if len(x) and x.shape[1] != self._settings.channels:
+                raise InputError(f"a frame has {x.shape[1]:,} channel(s); set `channels` to that")
+            if len(x) and x.dtype.kind == "c" and not self._encoding.is_complex:
+                raise InputError("a frame is complex; set `dtype: complex64`")
+        self._forecast.learn(message, frames)
+        for frame in frames:
+            self._follow(frame)
+            pieces += [frame.signals["x"]] if frame.count else []
+            if frame.end:
+                self.ended = True
+                break
+        return pieces[0] if len(pieces) == 1 else np.concatenate([self._nothing, *pieces])
+
+    def _follow(self, frame: Frame) -> None:
+        if frame.position != self._expected:
+            jump = frame.position - (self._expected or 0)
+            self.offset += jump
+            if self._expected is not None:
+                self._count_gap(jump)
+        self._expected = frame.position + frame.count
+
+    def _follow_index(self, index: int, size: int) -> None:
+        previous, self._previous = self._previous, (index, size)
+        if previous is None:
+            return
+        step, encoding = index - previous[0], self._encoding
+        sample = encoding.size * self._settings.channels
+        # The index counts the sender's items, which may be less than our samples.
+        if all(step * item != previous[1] for item in (sample, encoding.size, encoding.width, 1)):
+            self._count_gap(step - previous[1] // sample)
+            self._drop_rest()
+
+    def _count_gap(self, missing: int) -> None:
+        self._counters["gaps"] += 1
+        if missing > 0:  # else the sender has started again
+            self._counters["missing"] = min(self._counters["missing"] + missing, 2**63 - 1)
+
+    def _drop_rest(self) -> None:
+        if torn := self._unpacker.drop_rest():
+            self._counters["torn_bytes"] += torn
+
+
+class ZmqSourceEngine(InflowEngine[ZmqSourceSettings]):
+    _inflow: ZmqInflow | None = None
+    _offset = 0
+
+    def open(self, counters: Counter[str]) -> Inflow:
+        self._inflow = ZmqInflow(self.settings, counters)
+        return self._inflow
+
+    def resume(self, position: int) -> int:
+        self.start()
+        assert self._inflow
+        self._inflow.resume(position, self._offset)
+        return 0
+
+    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+        super().adopt(old, changed)
+        self._inflow, self._offset = old._inflow, old._offset
+
+    def save(self) -> dict[str, Any]:
+        return {**super().save(), "offset": self._inflow.offset if self._inflow else self._offset}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        self._offset = state.get("offset", 0)
+
+
+class ZmqSource(Source[ZmqSourceSettings]):
+    """Receives samples over ZeroMQ: y[n] is the nth sample to arrive, at the pipeline's `rate`.
+
+    The sender's last frame ends the run; raw samples go on until it is stopped. Integers are
+    scaled to ±1.
+    """
+
+    type_name = "zmq_source"
+    settings_class = ZmqSourceSettings
+    engine_class = ZmqSourceEngine
+    faults: ClassVar = {
+        "malformed": "messages were malformed and dropped; give both ends the same `format`, "
+        "`dtype`, `channels`, `key` and `tags`",
+        "gaps": "the sender's positions jumped: it dropped messages, or started again; "
+        "push and pull drop nothing",
+        "missing": "samples never arrived, and the stream went on without them",
+        "torn_bytes": "a sample was left unfinished and dropped; check `dtype` and `channels`",
+    }
+
+    @classmethod
+    def length_of(cls, settings: ZmqSourceSettings) -> float | None:
+        return math.inf if settings.format == "raw" else None
+
+    @classmethod
+    def output_of(
+        cls, settings: ZmqSourceSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        is_complex = ENCODINGS[settings.dtype].is_complex
+        return Stream(stream.rate, settings.channels, is_complex, stream.double)

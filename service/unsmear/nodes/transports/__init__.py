@@ -1,0 +1,1 @@
+"""What a source and a sink on the same transport share: sound devices, ZeroMQ, replay files."""

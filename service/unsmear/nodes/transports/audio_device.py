@@ -1,0 +1,141 @@
+"""What `audio_source` and `audio_sink` have in common."""
+
+import os
+import shutil
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import PlainValidator, WithJsonSchema
+
+from unsmear.devices.portaudio_supervisor import Found, Keeper, look_up
+from unsmear.devices.rings import Rings, Route, make_folder
+from unsmear.errors import InputError, RunError, bad_setting, shown
+from unsmear.nodes.core.engine import Engine, Stream
+from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.values import Samples
+
+MAX_DEVICE_CHANNELS = 256
+MAX_LATENCY_SECONDS = 2
+# A node used alone has no pipeline to give it a block, and a caller with no deadline.
+LONE_BLOCK, LONE_LATENCY_SECONDS, LONE_WAIT_SECONDS = 256, 0.1, 10.0
+
+FAULTS = {
+    "underruns": "samples came too late, and silence stood in; raise `latency` or `block`",
+    "overruns": "samples piled up during a stall, and were dropped to restore the latency; "
+    "raise `latency`, or lighten the machine's load",
+    "xruns": "the device or its sound server missed a block; raise `block` or `latency`, or the "
+    "server's period",
+    "disconnections": "the device has gone; it is opened again as soon as it returns",
+}
+
+
+def _device(value: object) -> str | int:
+    if (type(value) is int and value >= 0) or (isinstance(value, str) and 0 < len(value) <= 256):
+        return value
+    raise ValueError(f"{shown(value)} is not a device; give part of a name in `unsmear devices`")
+
+
+def _channels(value: Any) -> int | list[int]:
+    numbers = list(value) if isinstance(value, list | tuple) else [value]
+    if not numbers or not all(type(n) is int and 1 <= n <= MAX_DEVICE_CHANNELS for n in numbers):
+        raise ValueError(
+            "give a count such as 2, or a list of the device's channels such as [3, 4], "
+            f"from 1 to {MAX_DEVICE_CHANNELS}"
+        )
+    if len(set(numbers)) < len(numbers):
+        raise ValueError("names a channel twice; list each once, and use `mix` to copy or sum")
+    return value if type(value) is int else numbers
+
+
+DeviceName = Annotated[
+    str | int, PlainValidator(_device), WithJsonSchema({"type": ["string", "integer"]})
+]
+Channels = Annotated[
+    int | list[int], PlainValidator(_channels), WithJsonSchema({"type": ["integer", "array"]})
+]
+
+
+class DeviceSettings(Settings):
+    device: DeviceName | None = fixed(
+        None, "part of a name in `unsmear devices`; left out: the default device"
+    )
+    channels: Channels | None = fixed(
+        None,
+        "a count, or a list of the device's channels, from 1; left out: a source takes the first "
+        "two, and a sink as many as it is given",
+    )
+    latency: Samples | None = fixed(
+        None,
+        "the target for unsmear's own queues, up to 2 s; left out: one block in one stage, three "
+        "across stages, and 40 ms or four blocks between two clocks",
+    )
+
+    def channel_map(self, otherwise: int) -> tuple[int, ...]:
+        channels = self.channels or otherwise
+        return tuple(range(1, channels + 1) if isinstance(channels, int) else channels)
+
+    def check_latency(self, stream: Stream) -> None:
+        if (self.latency or 0) > MAX_LATENCY_SECONDS * stream.rate:
+            raise bad_setting("latency", f"is too long; use at most {MAX_LATENCY_SECONDS} s")
+
+    def lone_route(self, device: Found, rate: float, **channels: Any) -> Route:
+        target = max(self.latency or round(LONE_LATENCY_SECONDS * rate), LONE_BLOCK)
+        return Route(device.name, device.system, rate, LONE_BLOCK, target, **channels)
+
+    def _look_up(
+        self, kind: Literal["input", "output"], channels: int, rate: float | None
+    ) -> Found:
+        try:
+            return look_up(self.device, kind, max(self.channel_map(channels)), rate)
+        except InputError as error:
+            raise bad_setting("device", str(error)) from None
+
+
+D = TypeVar("D", bound=DeviceSettings)
+
+
+class DeviceEngine(Engine[D]):
+    """Holds the rings, and the stream too unless a sink further on shares it."""
+
+    _rings: Rings | None = None
+    _keeper: Keeper | None = None
+    _own_folder = ""
+
+    def connect(self, route: Route, keep: bool) -> Rings:
+        if not route.path:
+            self._own_folder = make_folder()
+            route = replace(route, path=os.path.join(self._own_folder, "0"))
+        try:
+            self._rings = Rings(route)
+            self._keeper = Keeper(self._rings) if keep else None
+        except BaseException:
+            DeviceEngine.close(self)
+            raise
+        return self._rings
+
+    def close(self) -> None:
+        if self._keeper:
+            self._keeper.close()
+        self._keeper = None
+        shutil.rmtree(self._own_folder, ignore_errors=True)
+
+    def adopt(self, old: Self, changed: frozenset[str]) -> None:
+        super().adopt(old, changed)
+        self._rings, self._keeper, self._own_folder = old._rings, old._keeper, old._own_folder
+
+    def report(self, faults: dict[str, int], latency: int, queued: int, ppm: Any) -> dict[str, Any]:
+        """Figures for `status`. Faults are counted in another process, and are fetched here."""
+        assert self._rings
+        counts, route = self._rings.counts, self._rings.route
+        for name, count in {**faults, "disconnections": counts.losses}.items():
+            self.counters[name] = count
+        return {
+            "device": route.device,
+            "connected": not counts.lost,
+            "latency": {"device": latency, "queues": queued, "target": route.target},
+            **({} if ppm is None else {"drift_ppm": ppm}),
+        }
+
+    def gone(self) -> RunError:
+        assert self._rings
+        return RunError(f"'{self._rings.route.device}' has gone; connect it, and try again")

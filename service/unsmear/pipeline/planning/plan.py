@@ -1,0 +1,153 @@
+"""A pipeline that has passed every check."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from unsmear.devices.rings import Route
+from unsmear.errors import bad_setting, shown, suggest
+from unsmear.nodes.core.engine import Ports
+from unsmear.nodes.core.node import Node, Source
+from unsmear.nodes.core.settings import Settings
+from unsmear.pipeline.planning.document import Document
+from unsmear.pipeline.planning.options import Options
+
+
+@dataclass(frozen=True)
+class PlannedNode:
+    name: str
+    kind: type[Node]
+    settings: Settings
+    #: The nodes it reads, in the order its engine takes them. A source has none.
+    inputs: tuple[str, ...]
+    ports: Ports
+
+
+@dataclass(frozen=True)
+class PlannedStage:
+    name: str
+    nodes: tuple[str, ...]
+    #: The signals in each frame that reaches it, and in each that leaves it.
+    receives: tuple[str, ...]
+    sends: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Change:
+    """New values for some settings of some nodes. `at` and `fade` count the source's samples."""
+
+    at: int
+    fade: int
+    #: By node: the values that change, with their files already read.
+    values: Mapping[str, Mapping[str, Any]]
+    #: By node: all of its settings afterwards.
+    settings: Mapping[str, Settings]
+
+
+@dataclass
+class Plan:
+    options: Options
+    rate: float
+    folder: Path
+    nodes: dict[str, PlannedNode]
+    stages: list[PlannedStage]
+    document: Document
+    schedule: list[Change] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def settings(self) -> dict[str, Settings]:
+        return {name: node.settings for name, node in self.nodes.items()}
+
+    @property
+    def length(self) -> float | None:
+        """Samples until the longest source that ends has ended: `math.inf`, or None if unknown."""
+        lengths = [n for n in self.source_lengths().values() if n != math.inf]
+        known = [n for n in lengths if n is not None]
+        return max(known, default=math.inf) if known == lengths else None
+
+    @property
+    def routes(self) -> list[Route]:
+        return [node.ports.route for node in self.nodes.values() if node.ports.route]
+
+    @property
+    def file(self) -> Path | None:
+        """The YAML that it was loaded from, whatever the working folder is now."""
+        return self.document.path and self.folder / self.document.path.name
+
+    @property
+    def paced(self) -> bool:
+        return any(node.ports.paced for node in self.nodes.values())
+
+    @property
+    def live(self) -> bool:
+        """It keeps time, or waits on the outside: running it again would not give the same."""
+        return self.options.realtime or any(
+            node.ports.paced or node.kind.engine_class.waits() for node in self.nodes.values()
+        )
+
+    @property
+    def restartable(self) -> bool:
+        return self.live and self.options.placement == "process"
+
+    def node(self, name: object, asked_as: str) -> PlannedNode:
+        """The node that a user named in the parameter `asked_as`."""
+        if not isinstance(name, str) or name not in self.nodes:
+            remedy = suggest(name, self.nodes)
+            raise bad_setting(asked_as, f"there is no node {shown(name)}; {remedy}")
+        return self.nodes[name]
+
+    def tail(self, settings: Mapping[str, Settings]) -> int:
+        """The source samples it takes for the longest path to ring out."""
+        tails: dict[str, float] = {}
+        for name, node in self.nodes.items():
+            stream = node.ports.input
+            own = node.kind.tail_of(settings[name], stream) * (self.rate / stream.rate)
+            tails[name] = own + max((tails[source] for source in node.inputs), default=0)
+        return math.floor(round(max(tails.values()), 6))
+
+    def stage_spec(self, stage: PlannedStage, settings: Mapping[str, Settings]) -> dict[str, Any]:
+        """All that a stage needs, as plain values that can travel to its process."""
+        nodes = [self.nodes[name] for name in stage.nodes]
+        return {
+            "name": stage.name,
+            "rate": self.rate,
+            "block": self.options.block,
+            "realtime": self.options.realtime,
+            "paced": self.paced,
+            "pacer": next((asdict(r) for r in self.routes if r.leads and r.outputs), None),
+            # How many seconds a block can take before it is late.
+            "slack": max(
+                [self.options.block / self.rate, *(r.target / r.rate for r in self.routes)]
+            ),
+            "tail": self.options.tail,
+            "restartable": self.restartable,
+            "streams": {
+                name: asdict(self.nodes[name].ports.output)
+                for name in (*stage.receives, *stage.nodes)
+            },
+            "first": stage is self.stages[0],
+            "last": stage is self.stages[-1],
+            "receives": stage.receives,
+            "sends": stage.sends,
+            "ending": [name for name, n in self.source_lengths().items() if n != math.inf],
+            "nodes": [
+                {
+                    "name": node.name,
+                    "type": node.kind.type_name,
+                    "settings": settings[node.name].given(),
+                    "inputs": node.inputs,
+                    "ports": asdict(node.ports),
+                }
+                for node in nodes
+            ],
+        }
+
+    def source_lengths(self) -> dict[str, float | None]:
+        return {
+            name: node.kind.length_of(node.settings)
+            for name, node in self.nodes.items()
+            if issubclass(node.kind, Source)
+        }

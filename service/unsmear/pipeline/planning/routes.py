@@ -1,0 +1,91 @@
+"""Which streams a pipeline opens on sound devices, and whose clock drives it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from unsmear.devices.rings import Route
+from unsmear.errors import InputError, bad_setting
+from unsmear.nodes.core.node import Source
+from unsmear.pipeline.planning.plan import Plan, PlannedNode
+
+DEVICE_TYPES = ("audio_source", "audio_sink")
+BLOCKS_IN_ONE_STAGE, BLOCKS_ACROSS_STAGES = 1, 3
+BLOCKS_BETWEEN_CLOCKS, SECONDS_BETWEEN_CLOCKS = 4, 0.04
+MAX_DEVICE_BLOCK = 65536
+
+
+def with_routes(plan: Plan) -> Plan:
+    """One clock leads: a source's if any has one, else the first sink's device."""
+    nodes = plan.nodes.values()
+    routes = {n.name: _route_of(n, plan) for n in nodes if n.kind.type_name in DEVICE_TYPES}
+    sources, sinks = _by_device(routes, "inputs"), _by_device(routes, "outputs")
+    shared = next((device for device in sources if device in sinks), None)
+    if any(_is_clocked(n) and n.name not in routes for n in nodes):
+        leaders = []
+    elif shared:
+        leaders = [sources[shared], sinks[shared]]
+        heard, played = (routes[name] for name in leaders)
+        if heard.rate != played.rate:
+            raise InputError(
+                f"{leaders[1]}: '{shared}' cannot record at {heard.rate:g} Hz and play at "
+                f"{played.rate:g} Hz; add a `resample` node"
+            )
+        target = max(heard.target, played.target)
+        duplex = replace(heard, outputs=played.outputs, target=target)
+        routes.update(dict.fromkeys(leaders, duplex))
+    else:
+        leaders = [*sources.values(), *sinks.values()][:1]
+    paced = bool(routes) or any(map(_is_clocked, nodes))
+    routed = {}
+    for name, node in plan.nodes.items():
+        route = routes.get(name)
+        if route:
+            route = _with_target(replace(route, leads=name in leaders), name, plan)
+        ports = replace(node.ports, paced=paced or node.ports.paced, route=route)
+        routed[name] = replace(node, ports=ports)
+    return replace(plan, nodes=routed)
+
+
+def _is_clocked(node: PlannedNode) -> bool:
+    return node.kind.engine_class.clocked or getattr(node.settings, "clocked", False)
+
+
+def _route_of(node: PlannedNode, plan: Plan) -> Route:
+    settings: Any = node.settings
+    stream = node.ports.output
+    channels = settings.channel_map(stream.channels)
+    block = math.ceil(plan.options.block * stream.rate / plan.rate)
+    if block > MAX_DEVICE_BLOCK:
+        raise bad_setting("block", f"is too long for a device; use at most {MAX_DEVICE_BLOCK:,}")
+    common = (stream.rate, block, settings.latency or 0)
+    path = str(list(plan.nodes).index(node.name))
+    if issubclass(node.kind, Source):
+        device = settings.find(stream.rate)
+        return Route(device.name, device.system, *common, inputs=channels, path=path)
+    device = settings.find(stream.rate, stream.channels)
+    return Route(device.name, device.system, *common, outputs=channels, path=path)
+
+
+def _by_device(routes: Mapping[str, Route], side: str) -> dict[str, str]:
+    users: dict[str, str] = {}
+    for name, route in routes.items():
+        if getattr(route, side) and users.setdefault(route.device, name) != name:
+            raise InputError(
+                f"{name}: '{users[route.device]}' already has the {side} of '{route.device}'; "
+                "give one node all the channels, and split or join them with `mix`"
+            )
+    return users
+
+
+def _with_target(route: Route, name: str, plan: Plan) -> Route:
+    if route.leads:
+        least = route.block
+        usual = least * (BLOCKS_ACROSS_STAGES if plan.stages[1:] else BLOCKS_IN_ONE_STAGE)
+    else:
+        least = route.block * BLOCKS_BETWEEN_CLOCKS
+        usual = max(least, round(SECONDS_BETWEEN_CLOCKS * route.rate))
+    if 0 < route.target < least:
+        plan.notices.append(f"{name}: latency is {least:,} samples, the least for this `block`")
+    return replace(route, target=max(route.target, least) if route.target else usual)

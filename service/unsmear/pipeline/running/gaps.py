@@ -1,0 +1,76 @@
+"""Carrying a stage's nodes across samples that never reached them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unsmear.formats.frame import Frame
+from unsmear.nodes.core.engine import Engine, Stream
+from unsmear.nodes.core.running import RunningNode
+from unsmear.nodes.rates.rate_change import simplest_fraction
+from unsmear.pipeline.running.chain import Chain, blaming
+
+LEAST_BLOCK = 1024
+
+
+class _Lessons(NamedTuple):
+    node: RunningNode
+    engine: Engine
+    arrays: dict[str, np.ndarray]
+    #: The source position from which the node's history is free of the gap.
+    until: int
+
+
+class Gaps:
+    """Silence stands in for what was lost. So every node sees as many samples as the source gave,
+    which keeps references aligned, resamplers in phase and files in step.
+    """
+
+    def __init__(self, spec: Mapping[str, Any], chain: Chain) -> None:
+        self._chain, self._rate = chain, spec["rate"]
+        self._block = max(spec["block"], LEAST_BLOCK)
+        self._streams = {name: Stream(**stream) for name, stream in spec["streams"].items()}
+        self._receives = spec["receives"]
+        #: What nodes had learnt before a gap, whose edges would teach them nonsense.
+        self.held: list[_Lessons] = []
+
+    def samples_before(self, position: int, stream: Stream) -> int:
+        return math.ceil(position * simplest_fraction(stream.rate / self._rate))
+
+    def silence(self, names: Iterable[str], start: int, stop: int) -> dict[str, np.ndarray]:
+        streams = {name: self._streams[name] for name in names}
+        return {
+            name: s.zeros(self.samples_before(stop, s) - self.samples_before(start, s))
+            for name, s in streams.items()
+        }
+
+    def cross(self, start: int, stop: int, sinks: bool) -> None:
+        """Run the nodes from `start` to `stop`. Nothing is sent on: each stage fills its own."""
+        self.held = [self._lessons(n, stop) for n in self._chain.nodes.values() if n.engine.lessons]
+        for first in range(start, stop, self._block):
+            frame = Frame(first, min(self._block, stop - first))
+            frame.signals = self.silence(
+                [*self._receives, *self._chain.sources], first, first + frame.count
+            )
+            for name, source in self._chain.sources.items():
+                if not (source.engine.waits() or source.engine.finished):
+                    with blaming(name):
+                        x = source.run(source.ports.input.zeros(frame.count))
+                    frame.signals[name][: len(x)] = x
+            self._chain.run(frame, sinks)
+        self.restore_lessons(stop)
+
+    def restore_lessons(self, position: int) -> None:
+        for node, engine, arrays, _ in self.held:
+            if node.engine is engine:  # else a change has had its say since
+                for name, array in arrays.items():
+                    getattr(engine, name)[...] = array
+        self.held = [lessons for lessons in self.held if position < lessons.until]
+
+    def _lessons(self, node: RunningNode, stop: int) -> _Lessons:
+        engine = node.engine
+        arrays = {name: getattr(engine, name).copy() for name in engine.lessons}
+        reach = math.ceil(engine.reach() * self._rate / node.ports.output.rate)
+        return _Lessons(node, engine, arrays, stop + reach)

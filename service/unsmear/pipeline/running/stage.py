@@ -1,0 +1,365 @@
+"""One stage: the loop that runs its nodes, and what the controller can ask of it.
+
+Both placements run this loop, on the same frames, so their output is the same to the bit.
+"""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any, Protocol
+
+import numpy as np
+
+from unsmear.devices.priority import keeping_time
+from unsmear.errors import RunError, UnsmearError
+from unsmear.formats.frame import Frame
+from unsmear.pipeline.planning.stages import ABORT_SECONDS
+from unsmear.pipeline.running.batches import frames_in_a_message
+from unsmear.pipeline.running.capture import Capture
+from unsmear.pipeline.running.chain import Chain, cause_of
+from unsmear.pipeline.running.checkpoints import load_nodes, save_nodes
+from unsmear.pipeline.running.frame_source import Head
+from unsmear.pipeline.running.gaps import Gaps
+from unsmear.pipeline.running.listener_queue import Listening, Stretch
+from unsmear.pipeline.running.load import Load
+from unsmear.pipeline.running.progress import BEGUN, DONE, open_progress
+from unsmear.pipeline.running.sink_readers import Readers
+
+#: Calls that return at once. The others may take long, and get a thread of their own.
+QUICK_CALLS = frozenset(
+    {"status", "discard", "commit", "arm", "stop", "ring_out", "go", "listen", "heard"}
+    | {"pulse", "hurry", "nudge", "settle"}
+)
+SLOW_CALLS = frozenset(
+    {"build", "start", "prepare", "get", "expect_capture", "end_capture", "abort"}
+    | {"checkpoint", "resume"}
+)
+
+#: A frame that took this long to come has no other behind it, so it goes on alone.
+WAITED_SECONDS = 0.0005
+
+
+class Links(Protocol):
+    def receive(self) -> list[Frame]: ...
+    def send(self, frames: list[Frame]) -> None: ...
+
+
+class Stage:
+    """`emit(event, **details)` reports what happens, such as `applied`, `finished`, `failed`."""
+
+    def __init__(
+        self,
+        emit: Callable[..., None],
+        make_links: Callable[[Mapping[str, Any]], Links] | None = None,
+    ) -> None:
+        self._emit, self._make_links = emit, make_links
+        self._busy, self._turnstile = threading.Lock(), threading.Lock()
+        self._chain = Chain([], 1.0)
+        self._readers = Readers({}, emit)
+        self._aborted = False
+        self._listening = Listening()
+        self._captures: dict[int, Capture] = {}
+        self._captured: dict[int, Capture] = {}
+        self._head: Head | None = None
+        self._position = 0
+        self._load = Load(1.0, 0.0)
+        self._thread = threading.Thread(target=self._run, name="unsmear-samples", daemon=True)
+        self._tickets: tuple[int, ...] = ()
+        #: Changes known to be in force in the other stages, which a restart may have missed.
+        self._settled: deque[int] = deque()
+        #: The next frame follows a break. `_lost` samples before it are yet to be reported.
+        self._broken, self._lost = False, 0
+        self._ended = False
+        self._nudged = threading.Event()
+
+    def build(self, spec: Mapping[str, Any]) -> None:
+        """Build every node and compile its kernels. No file is touched yet."""
+        self._spec = spec
+        self._chain = Chain(spec["nodes"], spec["rate"])
+        self._readers = Readers(self._chain.nodes, self._emit)
+        self._links = self._make_links(spec) if self._make_links else None
+        if spec["first"]:
+            self._head = Head(
+                spec, self._chain, lambda at: self._emit("sources_ended", position=at)
+            )
+            self._batch_frames = frames_in_a_message(spec)
+        self._gaps = Gaps(spec, self._chain)
+        self._load = Load(spec["rate"], spec["slack"])
+        self._progress = open_progress(spec.get("progress"))
+
+    def start(self) -> None:
+        with self._between_frames():
+            self._chain.start()
+
+    def resume(
+        self,
+        checkpoint: Mapping[str, Any] | None,
+        changed: Mapping[str, Sequence[str]],
+        reached: int,
+        end: int | None,
+        finished: int | None,
+    ) -> None:
+        """In place of `start`: carry on from a stage that has died, at `reached` or later.
+
+        `changed` has, by node, the keys of the changes since the checkpoint.
+        If that one had `finished`, at this position, all that is left is to pass on the end.
+        """
+        if finished is not None:
+            self._position, self._ended = finished, True
+            if self._head:
+                self._head.position = finished
+            return
+        chain, saved_at = self._chain, checkpoint["position"] if checkpoint else 0
+        if checkpoint:
+            load_nodes(chain, checkpoint["nodes"], changed)
+        self._position = position = max(saved_at, reached, self._progress[DONE])
+        self._gaps.cross(saved_at, position, sinks=False)
+        # What the last frame took from the outside is gone; other sources give it again.
+        waits = any(source.engine.waits() for source in chain.sources.values())
+        onward = max(position, self._progress[BEGUN]) if waits else position
+        lost = []
+        for name, node in chain.nodes.items():
+            stream, at = node.ports.output, onward if node.engine.waits() else position
+            own = chain.resume(name, self._gaps.samples_before(at, stream))
+            if name in chain.sinks:
+                lost.append(math.ceil(own * self._spec["rate"] / stream.rate))
+        self._broken, self._lost = True, max(lost, default=0)
+        if self._head:
+            self._head.resume(onward, checkpoint["epoch"] if checkpoint else None, end)
+
+    def go(self) -> None:
+        self._thread.start()
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        """What `resume` needs; None while a node holds the stream up."""
+        with self._turnstile:
+            if not self._busy.acquire(timeout=ABORT_SECONDS):
+                return None
+        try:
+            if self._ended or self._aborted:
+                return None
+            began = time.thread_time()
+            return {
+                "position": self._position,
+                "epoch": self._head.epoch() if self._head else None,
+                "nodes": save_nodes(self._chain),
+                "seconds": time.thread_time() - began,
+            }
+        finally:
+            self._busy.release()
+
+    def pulse(self) -> dict[str, Any]:
+        """The node at work, unless it has reason to be slow, and a count that shows progress."""
+        return {"node": self._chain.suspect(self._thread), "frames": self._chain.frames}
+
+    def nudge(self) -> None:
+        """Have the head send a frame, or a stage that has finished send the end again."""
+        self._nudged.set()
+        if self._head:
+            self._head.nudge()
+
+    def settle(self, tickets: Sequence[int]) -> None:
+        """The last stage has seen these tickets."""
+        if self._head:
+            self._head.settle(tickets)
+        self._settled.extend(tickets)
+
+    def prepare(self, ticket: int, nodes: Mapping[str, Mapping[str, Any]], fade: int) -> None:
+        self._chain.prepare(ticket, nodes, fade)
+
+    def discard(self, tickets: Sequence[int]) -> None:
+        self._chain.discard(tickets)
+        for ticket in tickets:
+            self._captures.pop(ticket, None)
+            self._captured.pop(ticket, None)
+
+    def expect_capture(self, ticket: int, counts: Mapping[str, int]) -> None:
+        nodes = self._chain.nodes
+        wanted = {name: (nodes[name].ports.output, count) for name, count in counts.items()}
+        self._captures[ticket] = Capture(wanted)
+
+    def end_capture(self, ticket: int) -> dict[str, np.ndarray]:
+        return self._captured.pop(ticket).signals
+
+    def listen(self, nodes: Sequence[str]) -> None:
+        self._listening.listen(nodes)
+
+    def heard(self) -> dict[str, list[Stretch]]:
+        return self._listening.drain()
+
+    def commit(self, **change: Any) -> dict[str, Any]:
+        assert self._head
+        return self._head.commit(**change)
+
+    def arm(self, tickets: Sequence[Sequence[int]], hold: int | None) -> None:
+        assert self._head
+        self._head.arm(tickets, hold)
+
+    def hurry(self, change_at: int | None) -> None:
+        self._readers.hurry(change_at)
+
+    def stop(self) -> None:
+        assert self._head
+        self._head.stop()
+
+    def ring_out(self, count: int) -> None:
+        assert self._head
+        self._head.ring_out(count)
+
+    def get(self, node: str) -> dict[str, Any]:
+        with self._between_frames():
+            return self._chain.nodes[node].in_force()
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "position": self._head.position if self._head else self._position,
+            **self._load.figures(),
+            "nodes": {
+                name: {**node.engine.figures(), "counters": dict(node.counters)}
+                for name, node in self._chain.nodes.items()
+            },
+        }
+
+    def abort(self) -> None:
+        """Give up on the stream, but leave every file valid."""
+        self._aborted = True
+        self._readers.abandon()
+        self._nudged.set()
+        if self._head:
+            self._head.abort()
+        if self._busy.acquire(timeout=ABORT_SECONDS):
+            with suppress(UnsmearError):  # the failure that led here is the one to report
+                self._chain.close()
+            self._busy.release()
+
+    @contextmanager
+    def _between_frames(self) -> Iterator[None]:
+        # Python's locks are not fair: without the turnstile a busy loop would starve the caller.
+        with self._turnstile, self._busy:
+            yield
+
+    def _run(self) -> None:
+        try:
+            if not self._ended:
+                self._run_to_the_end()
+            while self._spec["restartable"] and not (self._spec["last"] or self._aborted):
+                self._nudged.wait()
+                self._nudged.clear()
+                if self._links and not self._aborted:
+                    signals = self._gaps.silence(self._spec["sends"], 0, 0)
+                    self._links.send([Frame(self._position, 0, self._tickets, True, 0.0, signals)])
+        except Exception as error:
+            self._emit("failed", cause=cause_of(error))
+
+    def _run_to_the_end(self) -> None:
+        paced = self._spec["paced"]
+        # Overflow makes infinities, which the next node counts; numpy need not warn as well.
+        with np.errstate(all="ignore"), keeping_time() if paced else nullcontext():
+            while not self._aborted and not self._pass_on(self._next_frames()):
+                pass
+        self._readers.flush()
+        with self._between_frames():
+            self._ended = True
+            self._chain.close()
+        if not self._aborted:
+            self._emit("finished", status=self.status(), summaries=self._summaries())
+
+    def _next_frames(self) -> Iterable[Frame]:
+        if self._head is None:
+            assert self._links
+            return self._links.receive()
+        began = time.perf_counter()
+        first = self._head.next_frame(may_wait=True)
+        assert first
+        if self._batch_frames == 1 or time.perf_counter() - began > WAITED_SECONDS:
+            return (first,)
+        return self._batch(self._head, first)
+
+    def _batch(self, head: Head, frame: Frame) -> Iterator[Frame]:
+        """Each frame is cut only once the one before it is done, for a source may end in that."""
+        yield frame
+        for _ in range(self._batch_frames - 1):
+            if frame.end or (following := head.next_frame(False)) is None:
+                return
+            yield (frame := following)
+
+    def _pass_on(self, frames: Iterable[Frame]) -> bool:
+        """Process frames and send them on. True at the end of the stream."""
+        done, busy, count = [], 0.0, 0
+        for frame in frames:
+            self._readers.wait(frame.position)
+            with self._turnstile, self._busy:
+                if self._aborted:
+                    return True
+                if frame.position != self._position and not self._meet(frame):
+                    continue
+                began = time.perf_counter()
+                self._process(frame)
+                busy += time.perf_counter() - began
+            # Let go of the rest now, so that the next frame reuses memory that is in the cache.
+            frame.signals = {name: frame.signals[name] for name in self._spec["sends"]}
+            done.append(frame)
+            count += frame.count
+        if not done:
+            return False
+        if not self._spec["last"]:
+            assert self._links
+            self._links.send(done)
+        self._load.note(busy, count, self._position, done[-1].due)
+        return done[-1].end
+
+    def _meet(self, frame: Frame) -> bool:
+        """Deal with a frame that does not follow the last. False if it is to be dropped."""
+        if not self._spec["restartable"]:
+            raise RunError(
+                f"the stream jumped from sample {self._position} to {frame.position}, so the "
+                "output is not complete; check the link between the stages, and run it again"
+            )
+        if frame.position < self._position:  # a restarted head has sent it twice
+            if frame.end:
+                frame.position = self._position
+            return frame.end
+        self._gaps.cross(self._position, frame.position, sinks=True)
+        self._broken, self._lost = True, self._lost + frame.position - self._position
+        return True
+
+    def _process(self, frame: Frame) -> None:
+        self._progress[BEGUN] = frame.position + frame.count
+        while self._settled:
+            self._chain.commit([self._settled.popleft()], fading=False)
+        if frame.tickets:
+            # After a break, the stages before this one may be done with their fades.
+            self._chain.commit(frame.tickets, fading=not self._broken)
+        if self._broken:
+            if self._lost > 0:
+                self._emit("gap", at=frame.position - self._lost, count=self._lost)
+            self._broken, self._lost = False, 0
+        if self._head:
+            self._head.fill(frame)
+        self._chain.run(frame)
+        self._position = self._progress[DONE] = frame.position + frame.count
+        if self._gaps.held:
+            self._gaps.restore_lessons(self._position)
+        if self._listening.kept:
+            self._listening.take(frame)
+        if self._captures:
+            self._capture(frame)
+        if frame.tickets and self._spec["last"] and (new := set(frame.tickets) - {*self._tickets}):
+            self._emit("applied", tickets=sorted(new), position=frame.position)
+        self._tickets = frame.tickets
+
+    def _capture(self, frame: Frame) -> None:
+        for ticket, capture in self._captures.copy().items():
+            if capture.take(frame, ticket) and self._captures.pop(ticket, None) is capture:
+                self._captured[ticket] = capture
+                self._emit("captured", ticket=ticket)
+
+    def _summaries(self) -> dict[str, Any]:
+        summaries = {}
+        for name, node in self._chain.nodes.items():
+            taps = node.in_force().get("taps")
+            summaries[name] = {**node.engine.summary(), **({} if taps is None else {"taps": taps})}
+        return summaries

@@ -1,0 +1,1 @@
+"""Stages on other hosts: `unsmear stage`, and reliable links over TCP."""

@@ -1,0 +1,106 @@
+"""Running tasks in processes on this machine. None outlives its parent."""
+
+import os
+import queue
+import struct
+import subprocess
+import sys
+import threading
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from typing import Any
+
+from unsmear.runtime.launching import ONE_THREAD, python_environment
+from unsmear.runtime.messages import pack_whole
+from unsmear.runtime.pipes import read_from
+from unsmear.sweeps.tasks import Task
+
+_WORKER = "unsmear.sweeps.worker"
+#: A worker's death may be no fault of its point, which so gets a second chance.
+ATTEMPTS = 2
+
+Outcomes = Generator[tuple[Task, dict[str, Any]], None, None]
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_locally(tasks: Sequence[Task], workers: int) -> Outcomes:
+    """Each task with its outcome, as they finish."""
+    waiting: queue.SimpleQueue[Task] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[tuple[Task, dict[str, Any]]] = queue.SimpleQueue()
+    for task in tasks:
+        waiting.put(task)
+
+    def feed(worker: _Worker) -> None:
+        with suppress(queue.Empty):
+            while not worker.dismissed:
+                task = waiting.get_nowait()
+                finished.put((task, worker.run(task)))
+        worker.release()
+
+    crew = [_Worker() for _ in range(min(workers, len(tasks)))]
+    threads = [threading.Thread(target=feed, args=[worker], daemon=True) for worker in crew]
+    for thread in threads:
+        thread.start()
+    try:
+        for _ in tasks:
+            yield finished.get()
+    finally:
+        for worker in crew:
+            worker.dismiss()
+        for thread in threads:
+            thread.join()
+
+
+class _Worker:
+    """One process, started again if it dies. Any thread may `dismiss` it."""
+
+    def __init__(self) -> None:
+        self.dismissed = False
+        self._process: subprocess.Popen[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def run(self, task: Task) -> dict[str, Any]:
+        cause = "its worker died, perhaps for lack of memory; try fewer --workers"
+        for _ in range(ATTEMPTS):
+            try:
+                with self._lock:
+                    if self.dismissed:
+                        break
+                    process = self._process = self._process or _start()
+                assert process.stdin and process.stdout
+                process.stdin.write(pack_whole([task.content, task.files]))
+                process.stdin.flush()
+                return read_from(process.stdout)  # type: ignore[arg-type]
+            except (BrokenPipeError, struct.error, ValueError):
+                self.release()
+            except OSError as error:
+                cause = f"no worker could start: {error.strerror}; try fewer --workers"
+        return {"failure": cause}
+
+    def release(self) -> None:
+        with self._lock:
+            process, self._process = self._process, None
+        if process:
+            with suppress(BrokenPipeError), process:
+                process.kill()
+
+    def dismiss(self) -> None:
+        with self._lock:
+            self.dismissed = True
+            if self._process:
+                self._process.kill()
+
+
+def _start() -> "subprocess.Popen[bytes]":
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", _WORKER],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env={**python_environment(), **ONE_THREAD},
+        start_new_session=True,  # Ctrl-C is for the parent
+    )

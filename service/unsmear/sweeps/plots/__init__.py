@@ -1,0 +1,1 @@
+"""A sweep's figures: error rates, learning curves, constellations and eye diagrams."""

@@ -1,0 +1,103 @@
+"""A point as plain values that can travel to any machine, named by what they hold."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unsmear.formats.text.decoding import unreadable
+from unsmear.pipeline.planning.plan import Plan
+from unsmear.runtime.messages import pack_whole
+from unsmear.sweeps.results import Point
+from unsmear.sweeps.section import Section
+
+#: Stands in a task for the path of an input file: `{FILE: name}`.
+FILE = "\0file"
+
+
+@cache
+def release() -> str:
+    return version("unsmear")
+
+
+@dataclass(frozen=True)
+class Task:
+    #: A digest of all that decides the result.
+    key: str
+    content: dict[str, Any]
+    #: The files that it reads as it runs, by names made from their bytes.
+    files: dict[str, Path]
+
+
+class TaskMaker:
+    def __init__(self) -> None:
+        self._arrays: dict[object, np.ndarray] = {}
+        self._file_names: dict[Path, str] = {}
+
+    def task(self, plan: Plan, point: Point, section: Section) -> Task:
+        stream = plan.nodes[point.score].ports.input
+        watched = {"after": _watch(plan, point.score)}
+        if point.equalizer:
+            watched["before"] = _watch(plan, point.equalizer)
+        content = {
+            "release": release(),
+            "stage": plan.stage_spec(plan.stages[0], plan.settings),
+            "schedule": [
+                {
+                    "at": change.at,
+                    "fade": change.fade,
+                    "nodes": {
+                        name: {"settings": settings.given(), "changed": list(change.values[name])}
+                        for name, settings in change.settings.items()
+                    },
+                }
+                for change in plan.schedule
+            ],
+            "score": point.score,
+            "symbols_per_tick": stream.channels * stream.rate / watched["after"][1] / plan.rate,
+            "watched": watched,
+            "errors": section.errors,
+            "min_symbols": section.min_symbols,
+            "max_symbols": section.max_symbols,
+        }
+        files: dict[str, Path] = {}
+        content = self.shared(content, files)
+        return Task(hashlib.sha256(pack_whole(content)).hexdigest(), content, files)
+
+    def shared(self, value: Any, files: dict[str, Path] | None = None) -> Any:
+        """`value`, holding one copy of arrays that points have in common. Paths go to `files`."""
+        if isinstance(value, Mapping):
+            return {key: self.shared(item, files) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [self.shared(item, files) for item in value]
+        if isinstance(value, np.ndarray):
+            identity = value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()
+            return self._arrays.setdefault(identity, value)
+        if isinstance(value, Path) and files is not None:
+            files[self._name_of(value)] = value
+            return {FILE: self._name_of(value)}
+        return value
+
+    def _name_of(self, path: Path) -> str:
+        if path not in self._file_names:
+            try:
+                with path.open("rb") as file:
+                    digest = hashlib.file_digest(file, "sha256").hexdigest()
+            except OSError as error:
+                raise unreadable(path, error) from None
+            self._file_names[path] = digest + path.suffix
+        return self._file_names[path]
+
+
+def _watch(plan: Plan, name: str) -> tuple[str, float]:
+    """The signal that a node reads, and its samples a symbol."""
+    node = plan.nodes[name]
+    stream = node.ports.input
+    if stream.symbol_rate:
+        return node.inputs[0], stream.rate / stream.symbol_rate
+    return node.inputs[0], node.kind.spacing_of(node.settings, stream)

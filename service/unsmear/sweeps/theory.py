@@ -1,0 +1,185 @@
+"""What theory expects at a point. Where its assumptions do not hold, the answer is None."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unsmear.analysis import mmse_bound
+from unsmear.design.modulations import bits_per_symbol, theory
+from unsmear.nodes.channels.channel_settings import ChannelSettings
+from unsmear.nodes.channels.impairments import IMPAIRMENTS
+from unsmear.nodes.channels.noise import NoiseSettings
+from unsmear.sweeps.results import NodeAtPoint, Point
+
+_PASSIVE = {"score", "meter", "null_sink", "file_sink"}
+_EQUALIZERS = {"lms", "rls", "apa", "cma", "wiener"}
+_IMPAIRMENTS = [key for keys in IMPAIRMENTS.values() for key in keys]
+
+
+@dataclass(frozen=True)
+class Theory:
+    """An ideal receiver that knows the channel, with no interference between symbols."""
+
+    modulation: str
+    ebn0_db: float
+    #: Of flat fading: 0 is Rayleigh, and None is no fading.
+    k_factor: float | None = None
+
+    @property
+    def channel(self) -> str:
+        if self.k_factor is None:
+            return "noise only"
+        return (
+            f"flat Rician fading, K = {self.k_factor:g}"
+            if self.k_factor
+            else "flat Rayleigh fading"
+        )
+
+    def rate(self, kind: str, ebn0_db: ArrayLike) -> np.ndarray:
+        """The `ser` or `ber` at any mean Eb/N0."""
+        which = ("ser", "ber").index(kind)
+        if self.k_factor is None:
+            return theory(self.modulation, ebn0_db)[which]
+        gains_db, chances = _fades(self.k_factor)
+        rates = [
+            theory(self.modulation, mean + gains_db)[which] @ chances for mean in np.ravel(ebn0_db)
+        ]
+        return np.reshape(rates, np.shape(ebn0_db))
+
+
+class _Link(NamedTuple):
+    """The nodes from the symbols to the score, either side of the one noise node."""
+
+    source: NodeAtPoint
+    before: list[NodeAtPoint]
+    noise: NodeAtPoint
+    after: list[NodeAtPoint]
+
+
+def theory_of(point: Point) -> Theory | None:
+    if (link := _link_of(point)) is None or (snr := _snr(link)) is None:
+        return None
+    stream, modulation = link.noise.input, link.source.output.modulation
+    assert modulation and stream.symbol_rate
+    # Real noise has a variance of N0 / 2, and complex noise of N0.
+    esn0 = snr * stream.rate / stream.symbol_rate / (1 if stream.is_complex else 2)
+    ebn0_db = round(10 * math.log10(esn0 / bits_per_symbol(modulation)), 8)
+    fading = [node for node in link.before if node.type == "channel" and node.settings["fading"]]
+    if len(fading) != 1 or not all(map(_is_flat, link.before)):
+        return Theory(modulation, ebn0_db)
+    channel = fading[0].settings
+    if not channel["doppler"] and _follows_the_signal(link.noise):
+        return Theory(modulation, ebn0_db)  # the noise is scaled to the one draw
+    return Theory(modulation, ebn0_db, channel["k_factor"] or 0)
+
+
+def floor_db(point: Point) -> float | None:
+    """The MMSE of the point's equalizer, on a fixed channel at one sample a symbol."""
+    link = _link_of(point)
+    if link is None or link.source.settings["samples_per_symbol"] != 1 or len(link.after) != 1:
+        return None
+    equalizer, taps, snr = link.after[0], np.ones(1), _snr(link)
+    if equalizer.type not in _EQUALIZERS or equalizer.input.rate != equalizer.output.rate:
+        return None
+    for node in link.before:
+        if node.type != "channel" or not _is_plain(node) or node.settings["fading"]:
+            return None
+        more = _channel(node).still_taps(node.input.rate)
+        if more.size != len(more) or len(taps) + len(more) - 1 > mmse_bound.MAX_LENGTH:
+            return None
+        taps = np.convolve(taps, more.ravel())
+    settings = equalizer.settings
+    length = settings["length"] or _count(settings["taps"]) or 32
+    feedback = settings.get("feedback") or _count(settings.get("feedback_taps"))
+    delay = settings.get("delay")  # a blind equalizer has none, and may settle on any
+    if snr is None or length > (mmse_bound.MAX_LENGTH if delay is not None else 128):
+        return None
+    if settings.get("output") == "error" or not taps.any():
+        return None
+    error = mmse_bound.mmse(taps, float(np.sum(np.abs(taps) ** 2)) / snr, length, delay, feedback)
+    return 10 * math.log10(max(error, 1e-30))
+
+
+def _link_of(point: Point) -> _Link | None:
+    line = [point.nodes[point.score]]
+    while line[0].inputs:
+        if line[0].type == "mix":
+            return None
+        line.insert(0, point.nodes[line[0].inputs[0]])
+    source, *rest = (node for node in line if node.type not in _PASSIVE)
+    noises = [index for index, node in enumerate(rest) if node.type == "noise"]
+    if point.scheduled or source.type != "symbols" or len(noises) != 1:
+        return None
+    at = noises[0]
+    link = _Link(source, rest[:at], rest[at], rest[at + 1 :])
+    is_gaussian = [link.noise.settings[key] for key in ("kind", "distribution")] == [
+        "white",
+        "gaussian",
+    ]
+    return link if is_gaussian and link.noise.input.symbol_rate else None
+
+
+def _snr(link: _Link) -> float | None:
+    """The mean power of the signal over that of the noise, a sample, where the noise is added."""
+    noise = NoiseSettings.model_construct(**link.noise.settings)
+    snr_db = noise.snr_db_on(link.noise.input)
+    stated = None if snr_db is None else 10 ** (snr_db / 10)
+    if _follows_the_signal(link.noise) or (power := _power(link)) is None:
+        return stated
+    if stated is not None:
+        return stated * power / (noise.signal_power or 1) or None
+    return power / noise.rms**2 if noise.rms and power else None
+
+
+def _power(link: _Link) -> float | None:
+    """What reaches the noise node, where the settings alone tell."""
+    if not link.before:
+        return 1.0
+    node, is_white = link.before[0], link.source.settings["samples_per_symbol"] == 1
+    if link.before[1:] or node.type != "channel" or not _is_plain(node):
+        return None
+    if not (is_white or _is_flat(node)):
+        return None
+    channel, rate = _channel(node), node.input.rate
+    powers = (
+        channel.paths(rate).mean_power() if channel.fading else abs(channel.still_taps(rate)) ** 2
+    )
+    return float(powers.sum(axis=0).mean())
+
+
+def _follows_the_signal(noise: NodeAtPoint) -> bool:
+    return noise.settings["rms"] is None and noise.settings["signal_power"] is None
+
+
+def _channel(node: NodeAtPoint) -> ChannelSettings:
+    return ChannelSettings.model_construct(**node.settings)
+
+
+def _is_plain(channel: NodeAtPoint) -> bool:
+    """Whether it has nothing but paths."""
+    return all(channel.settings[key] is None for key in ("a", *_IMPAIRMENTS))
+
+
+def _is_flat(node: NodeAtPoint) -> bool:
+    if node.type != "channel" or node.settings["a"] is not None:
+        return node.type in ("gain", "delay")
+    return len(_channel(node).paths(node.input.rate).starts) == 1
+
+
+def _count(taps: np.ndarray | None) -> int:
+    return 0 if taps is None else len(taps)
+
+
+def _fades(k: float) -> tuple[np.ndarray, np.ndarray]:
+    """Power gains in dB with a mean of 1, and the chance of each, by Rice's density."""
+    from scipy.special import i0e
+
+    spread = 60 / math.sqrt(k + 1)  # a large K gives a narrow peak, which needs a fine grid
+    gains_db = np.linspace(-120 if k < 100 else -spread, min(spread, 18), 700)
+    gain = 10 ** (gains_db / 10)
+    scattered, steady = np.sqrt((k + 1) * gain), math.sqrt(k)
+    chances = gain * np.exp(-((scattered - steady) ** 2)) * i0e(2 * scattered * steady)
+    return gains_db, chances / chances.sum()
