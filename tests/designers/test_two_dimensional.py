@@ -11,7 +11,7 @@ from unsmear.nodes.core.values import Context
 
 
 def recipe(name, **values):
-    return recipe_class(name).read(values, Context())
+    return recipe_class(name).from_values(values, Context())
 
 
 @pytest.mark.parametrize(

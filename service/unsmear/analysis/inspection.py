@@ -14,7 +14,7 @@ from unsmear.formats.signals.image import ImageReader
 from unsmear.formats.signals.reader import Hints, Reader
 from unsmear.formats.signals.sigmf import SigmfReader
 from unsmear.formats.text.decoding import unreadable
-from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, MAX_CHANNELS, Context
 from unsmear.nodes.filters.fir import Fir
 from unsmear.nodes.filters.fir2d import Fir2d
@@ -167,7 +167,7 @@ def _as_coefficients(path: Path, hints: Hints) -> FilterReading:
     stream, used = Stream(rate or DEFAULT_RATE), rate
     values = {**held.settings, **({"allow_unstable": True} if node is Iir else {})}
     values = {"path": path} if node is Peq else values  # for mistakes told by their line
-    settings = node.settings_class.read(values, Context(stream.rate))
+    settings = node.settings_class.from_values(values, Context(stream.rate))
     facts: dict[str, Any] = {"kind": held.kind}
     response: np.ndarray | list[Sections]
     if node is Peq:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from unsmear.design.convolution import convolve
 from unsmear.devices.discovery import check_stream, find_device, portaudio, quietly
 from unsmear.errors import InputError, RunError
 
@@ -45,13 +46,9 @@ class SimulatedRoom(Rig):
         self.outputs, self._latency, self._noise_db = self._taps.shape[1], latency, noise_db
 
     def play(self, played: np.ndarray, inputs: int, progress: Progress) -> np.ndarray:
-        from scipy.fft import irfft, next_fast_len, rfft
-
         count, heard = len(played), np.zeros(len(played))
-        size = next_fast_len(count + len(self._taps), real=True)
         for x, taps in zip(played.T, self._taps.T, strict=False):
-            spectrum = rfft(x.astype(np.float64), size) * rfft(taps, size)
-            heard[self._latency :] += irfft(spectrum, size)[: count - self._latency]
+            heard[self._latency :] += convolve(x.astype(np.float64), taps)[: count - self._latency]
         if self._noise_db is not None:
             heard += np.random.default_rng(0).normal(0, 10 ** (self._noise_db / 20), count)
         return heard[:, None]

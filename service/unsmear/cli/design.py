@@ -73,7 +73,7 @@ def _design(
     recipe = read_recipe(method, values, context)
     for notice in context.notices:
         tell("notice", notice)
-    Options.read({"plot": plot}, Context())
+    Options.from_values({"plot": plot}, Context())
     if output:
         check_export(output)
         check_output(output, context)

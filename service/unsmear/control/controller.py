@@ -101,7 +101,7 @@ class Controller:
         self, changes: Any, at: Any = None, fade: Any = None, if_revision: Any = None
     ) -> dict[str, Any]:
         given = {"changes": changes, "at": at, "fade": fade, "if_revision": if_revision}
-        request = ChangeRequest.read(given, Context(self.plan.rate))
+        request = ChangeRequest.from_values(given, Context(self.plan.rate))
         await self.until_running()
         return await self.reply_to(request, *await self.timeline.commit(request))
 

@@ -7,8 +7,9 @@ from typing import Any
 from unsmear.control.feature import Feature
 from unsmear.designers import METHODS, recipe_class
 from unsmear.nodes.core.descriptions import schema_of, summary_of
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.settings import is_live
+from unsmear.nodes.core.stream import Stream
+from unsmear.nodes.radio.symbol_format import symbol_format
 from unsmear.pipeline.planning.plan import Plan, PlannedNode
 
 _BYPASS = {
@@ -65,8 +66,15 @@ def _node(node: PlannedNode, stage: str) -> dict[str, Any]:
 
 
 def _stream(stream: Stream) -> dict[str, Any]:
-    keys = ("rate", "channels", "planes", "modulation", "symbol_rate")
-    return {**{key: getattr(stream, key) for key in keys}, "dtype": stream.dtype.name}
+    symbols = symbol_format(stream)
+    return {
+        "rate": stream.rate,
+        "channels": stream.channels,
+        "planes": stream.planes,
+        "modulation": symbols.modulation,
+        "symbol_rate": symbols.symbol_rate,
+        "dtype": stream.dtype.name,
+    }
 
 
 def _design(method: str) -> dict[str, Any]:

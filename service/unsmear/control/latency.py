@@ -16,12 +16,12 @@ def latency_of(plan: Plan, nodes: Mapping[str, Mapping[str, Any]]) -> dict[str, 
         nothing = dict.fromkeys(("device", "queues", "filters", "target"), 0.0)
         before = max((paths[source] for source in heard), key=_total, default=nothing)
         own = {"filters": status["delay"]}
-        if route := node.ports.route:
+        if route := node.route:
             own.update(status.get("latency", {}))
             if route.leads and not node.inputs:
                 own["target"] = 0  # the queue is at the sink
         paths[name] = {key: value + scale * own.get(key, 0) for key, value in before.items()}
-    ends = [paths[name] for name, n in plan.nodes.items() if n.ports.route and n.inputs]
+    ends = [paths[name] for name, n in plan.nodes.items() if n.route and n.inputs]
     if not ends:
         return None
     slowest = {key: round(value) for key, value in max(ends, key=_total).items()}

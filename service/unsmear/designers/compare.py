@@ -43,8 +43,8 @@ class Compare(OneResponse):
         return [*super().remarks(design), verdict]
 
     def draw(self, design: Any, figure: "Figure") -> None:
+        from unsmear.design.convolution import convolve
         from unsmear.design.one_dimensional.comparison import BEST, EXACT
-        from unsmear.design.solvers.toeplitz import convolve
 
         (errors, zeros), (result, responses) = figure.subplots(2, 2)
         _draw_errors(errors, design)

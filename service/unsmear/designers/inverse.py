@@ -95,7 +95,7 @@ class Inverse(Recipe):
         return remarks
 
     def draw(self, design: Any, figure: "Figure") -> None:
-        from unsmear.design.solvers.toeplitz import convolve
+        from unsmear.design.convolution import convolve
 
         taps, channel, *others = (
             s.reshape(len(s), -1)[:, 0] for s in (design.taps, self.channel, *self.positions)

@@ -25,10 +25,10 @@ MAX_NOTED_VALUES = 256
 def read_recipe(method: str, values: Mapping[str, Any], context: Context) -> Recipe:
     """The rate is the one given, else the context's, else that of the first file to have one."""
     kind = recipe_class(method)
-    rate = Recipe.read({"rate": values.get("rate")}, context).rate or context.rate
+    rate = Recipe.from_values({"rate": values.get("rate")}, context).rate or context.rate
     for key in kind.positional:
         rate = rate or _rate_in(values.get(key), key, context)
-    return kind.read({**values, "rate": rate}, replace(context, rate=rate))
+    return kind.from_values({**values, "rate": rate}, replace(context, rate=rate))
 
 
 def stored(method: str, values: Mapping[str, Any], recipe: Recipe, design: Design) -> DesignFile:

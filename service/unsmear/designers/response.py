@@ -104,7 +104,7 @@ class Response(_Reading):
             return values
         given = {key: values[key] for key in values.keys() & _Reading.model_fields}
         try:
-            rows = _Reading.read(given, context).rows_of(values["table"], context)
+            rows = _Reading.from_values(given, context).rows_of(values["table"], context)
         except SettingsError:
             raise
         except ValueError as error:

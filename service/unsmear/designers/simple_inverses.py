@@ -54,7 +54,7 @@ class Series(OneResponse):
         return super().remarks(design) + [advice] * (design.error >= 1)
 
     def draw(self, design: Any, figure: "Figure") -> None:
-        from unsmear.design.solvers.toeplitz import convolve
+        from unsmear.design.convolution import convolve
 
         panels = figure.subplot_mosaic("ab;cc")
         both = convolve(self.response(), design.taps)

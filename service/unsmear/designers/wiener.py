@@ -64,7 +64,7 @@ class Wiener(_Tables):
             if values.get("rate") is None and isinstance(values.get(key), str | os.PathLike):
                 with suppress(ValueError):  # reported when the settings themselves are read
                     given = {name: values[name] for name in values.keys() & _Tables.model_fields}
-                    hints = hints_for(key, _Tables.read(given, context).values(), None)
+                    hints = hints_for(key, _Tables.from_values(given, context).values(), None)
                     with open_signal(context.input_file(values[key], key), hints) as reader:
                         context.rate = context.rate or reader.rate
                     values = {**values, "rate": context.rate}
@@ -96,7 +96,7 @@ class Wiener(_Tables):
         return remarks
 
     def draw(self, design: Any, figure: "Figure") -> None:
-        from unsmear.design.solvers.toeplitz import convolve
+        from unsmear.design.convolution import convolve
 
         taps, x, d = (
             s.reshape(len(s), -1)[:, 0] for s in (design.taps, self.observed, self.desired)

@@ -39,7 +39,7 @@ def open_stream(**fields: Any) -> Any:
     from unsmear.devices.priority import CALLBACK_PRIORITY, ask_for_real_time
     from unsmear.devices.rings import Rings, Route
 
-    route = Route.read(fields)
+    route = Route.from_dict(fields)
     sd, rings = portaudio(), Rings(route)
     move, raised = Callback(rings), False
 

@@ -40,7 +40,7 @@ class Route:
     kept: bool = False
 
     @classmethod
-    def read(cls, fields: Mapping[str, Any]) -> Self:
+    def from_dict(cls, fields: Mapping[str, Any]) -> Self:
         """From `asdict`, after a trip through JSON."""
         plain: dict[str, Any] = {k: tuple(v) if type(v) is list else v for k, v in fields.items()}
         return cls(**plain)

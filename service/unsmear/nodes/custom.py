@@ -1,9 +1,10 @@
 """What a node of your own is built from. docs/guides/own-nodes.md has an example."""
 
 from unsmear.errors import bad_setting
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node, Sink, Source
 from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Samples, Taps
 
 __all__ = [

@@ -14,7 +14,7 @@ from unsmear.devices.priority import raise_threads_named
 from unsmear.errors import InputError
 from unsmear.formats import wire
 from unsmear.formats.frame import Frame
-from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.transports.zmq_socket import plain_send
 from unsmear.pipeline.running.batches import high_water_mark
 from unsmear.runtime.hosts.reliable_link import Conduit

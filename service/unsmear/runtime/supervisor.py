@@ -171,7 +171,7 @@ class Supervisor:
         """Each run of a plan has rings of its own."""
         self._rings_folder = make_folder()
         for spec in specs:
-            routes = [spec["pacer"], *(node["ports"]["route"] for node in spec["nodes"])]
+            routes = [spec["pacer"], *(node["ports"]["resource"] for node in spec["nodes"])]
             for route in filter(None, routes):
                 route["path"] = os.path.join(self._rings_folder, route["path"])
                 route["kept"] = self._plan.restartable

@@ -10,6 +10,7 @@ from typing import Any
 
 from unsmear.errors import InputError, Problem, SettingsError, problems_of, suggest
 from unsmear.nodes.core.values import Context
+from unsmear.nodes.radio.symbol_format import symbol_format
 from unsmear.pipeline.planning.document import Document, name_of
 from unsmear.pipeline.planning.plan import Plan
 from unsmear.pipeline.planning.planner import make_plan
@@ -117,11 +118,11 @@ class _Loader:
         sound = {}
         for key, value in self.document.values["sweep"].items():
             try:
-                Section.read({key: value}, Context())
+                Section.from_values({key: value}, Context())
                 sound[key] = value
             except InputError as error:
                 self.problems += [problem.under("sweep") for problem in problems_of(error)]
-        return Section.read(sound, Context())
+        return Section.from_values(sound, Context())
 
     def _read_axes(self) -> None:
         names = [name for node in self.document.values["nodes"] if (name := name_of(node))]
@@ -170,7 +171,10 @@ class _Loader:
             raise SettingsError([Problem(("sweep", "score"), message)])
         counting = plan.nodes[score]
         streams = counting.ports.input, *counting.ports.others
-        if not (counting.settings.values()["modulation"] or any(s.modulation for s in streams)):
+        if not (
+            counting.settings.values()["modulation"]
+            or any(symbol_format(s).modulation for s in streams)
+        ):
             message = f"'{score}' has no symbols to count errors in; give it a `modulation`"
             raise SettingsError([Problem(("nodes",), message)])
         nodes = {

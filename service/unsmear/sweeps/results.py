@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.stream import Stream
 
 
 @dataclass(frozen=True)

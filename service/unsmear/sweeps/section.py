@@ -80,7 +80,7 @@ class Range(Settings):
 def grid_values(given: Any) -> dict[Any, Any]:
     """The values of a list or a range, by the labels that they have in tables."""
     if isinstance(given, Mapping) and {"from", "to"} <= given.keys():
-        given = Range.read(given, Context()).numbers()
+        given = Range.from_values(given, Context()).numbers()
     if not isinstance(given, list) or not given:
         raise InputError("write a list such as [0, 3, 6], or a range: {from: 0, to: 6, step: 3}")
     if len(given) > MAX_POINTS:

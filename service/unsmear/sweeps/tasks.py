@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from unsmear.formats.text.decoding import unreadable
+from unsmear.nodes.radio.symbol_format import symbol_format
 from unsmear.pipeline.planning.plan import Plan
 from unsmear.runtime.messages import pack_whole
 from unsmear.sweeps.results import Point
@@ -98,6 +99,6 @@ def _watch(plan: Plan, name: str) -> tuple[str, float]:
     """The signal that a node reads, and its samples a symbol."""
     node = plan.nodes[name]
     stream = node.ports.input
-    if stream.symbol_rate:
-        return node.inputs[0], stream.rate / stream.symbol_rate
+    if symbol_rate := symbol_format(stream).symbol_rate:
+        return node.inputs[0], stream.rate / symbol_rate
     return node.inputs[0], node.kind.spacing_of(node.settings, stream)

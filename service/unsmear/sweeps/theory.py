@@ -12,6 +12,7 @@ from unsmear.design.modulations import bits_per_symbol, theory
 from unsmear.nodes.channels.channel_settings import ChannelSettings
 from unsmear.nodes.channels.impairments import IMPAIRMENTS
 from unsmear.nodes.channels.noise import NoiseSettings
+from unsmear.nodes.radio.symbol_format import symbol_format
 from unsmear.sweeps.results import NodeAtPoint, Point
 
 _PASSIVE = {"score", "meter", "null_sink", "file_sink"}
@@ -62,10 +63,11 @@ class _Link(NamedTuple):
 def theory_of(point: Point) -> Theory | None:
     if (link := _link_of(point)) is None or (snr := _snr(link)) is None:
         return None
-    stream, modulation = link.noise.input, link.source.output.modulation
-    assert modulation and stream.symbol_rate
+    stream, modulation = link.noise.input, symbol_format(link.source.output).modulation
+    symbol_rate = symbol_format(stream).symbol_rate
+    assert modulation and symbol_rate
     # Real noise has a variance of N0 / 2, and complex noise of N0.
-    esn0 = snr * stream.rate / stream.symbol_rate / (1 if stream.is_complex else 2)
+    esn0 = snr * stream.rate / symbol_rate / (1 if stream.is_complex else 2)
     ebn0_db = round(10 * math.log10(esn0 / bits_per_symbol(modulation)), 8)
     fading = [node for node in link.before if node.type == "channel" and node.settings["fading"]]
     if len(fading) != 1 or not all(map(_is_flat, link.before)):
@@ -119,7 +121,7 @@ def _link_of(point: Point) -> _Link | None:
         "white",
         "gaussian",
     ]
-    return link if is_gaussian and link.noise.input.symbol_rate else None
+    return link if is_gaussian and symbol_format(link.noise.input).symbol_rate else None
 
 
 def _snr(link: _Link) -> float | None:

@@ -34,7 +34,7 @@ class Filter(NamedTuple):
             return None
         if kind == "peq":
             values = {key: settings[key] for key in ("filters", "preamp_db")}
-            peq = PeqSettings.read(values, Context(stream["rate"]))
+            peq = PeqSettings.from_values(values, Context(stream["rate"]))
             groups = groups_of(peq, stream["rate"], stream["channels"])
             own = next((each for each in groups if channel in each.columns), groups[0])
             return Response(own.sections.b, own.sections.a)

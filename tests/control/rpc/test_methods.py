@@ -233,7 +233,7 @@ def test_a_save_that_fails_loses_nothing(run, file, monkeypatch):
 def test_any_change_can_be_written_and_taken_back(example, tmp_path):
     given = example.settings(tmp_path) if callable(example.settings) else example.settings
     model, context = node_class(example.type).settings_class, Context(48000, tmp_path)
-    before = model.read(given, context)
+    before = model.from_values(given, context)
     after = before.changed(example.change, context)
     back = before.as_change(after.differences(before))
     assert not after.changed(back, context).differences(before)
@@ -241,7 +241,7 @@ def test_any_change_can_be_written_and_taken_back(example, tmp_path):
     entry = {"name": "n", **to_json(given)}
     _Draft(plan, tmp_path / "p.yaml")._settle(entry, dict(entry), after, learns=True)
     del entry["name"]
-    assert not model.read(entry, context).differences(after)
+    assert not model.from_values(entry, context).differences(after)
 
 
 def test_a_pipeline_built_in_python_can_be_saved(tmp_path):

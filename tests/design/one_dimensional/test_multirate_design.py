@@ -152,7 +152,7 @@ def test_the_search_states_its_limits():
     ],
 )
 def test_the_recipe_says_what_runs_the_result(values, node, remark):
-    recipe = recipe_class("multirate").read(values, Context())
+    recipe = recipe_class("multirate").from_values(values, Context())
     result, figure = recipe.make(), Figure()
     assert recipe.runs_on(result) == node
     assert remark in " ".join(recipe.remarks(result))
@@ -167,4 +167,4 @@ def test_the_recipe_says_what_runs_the_result(values, node, remark):
 )
 def test_the_recipe_takes_sizes_or_an_snr(values, named):
     with pytest.raises(InputError, match=f"^{named}:"):
-        recipe_class("multirate").read({"kernel": PAPER, **values}, Context())
+        recipe_class("multirate").from_values({"kernel": PAPER, **values}, Context())

@@ -145,11 +145,11 @@ def test_bad_input_names_its_cause(call, words):
 )
 def test_recipes(method, more, words):
     values = {"channel": [[1, -0.5], [0.5, 1]], "column": 2, **more}
-    recipe = recipe_class(method).read(values, Context())
+    recipe = recipe_class(method).from_values(values, Context())
     design, figure = recipe.make(), Figure()
     assert words in recipe.remarks(design)[-1]
     assert json.loads(json.dumps(to_json(design.figures()), allow_nan=False))["delay"] >= 0
     recipe.draw(design, figure)
     assert all(axes.lines for axes in figure.axes)
     with pytest.raises(InputError, match="column: 3 is out of range"):
-        recipe_class(method).read({**values, "column": 3}, Context()).make()
+        recipe_class(method).from_values({**values, "column": 3}, Context()).make()

@@ -26,11 +26,11 @@ RAMP = [-1, -0.5, 0, 0.5, 1]
 
 def taps(path, stream=None, **hints):
     context = Context(rate=stream)
-    return FirSettings.read({"taps": {"path": path, **hints}}, context).taps, context.notices
+    return FirSettings.from_values({"taps": {"path": path, **hints}}, context).taps, context.notices
 
 
 def gain(path, frequencies, stream=None, **hints):
-    held = IirSettings.read({"path": {"path": path, **hints}}, Context(rate=stream))
+    held = IirSettings.from_values({"path": {"path": path, **hints}}, Context(rate=stream))
     if held.sos is None:
         return scipy.signal.freqz(held.b, held.a, frequencies, fs=stream or 2)[1]
     return scipy.signal.sosfreqz(held.sos.copy(), frequencies, fs=stream or 2)[1]
@@ -244,7 +244,7 @@ def test_a_mapping_is_confined_like_a_name(tmp_path, write):
         assert taps(outside)[0].tolist() == [3]  # as an upload arrives
         for model, key in ((FirSettings, "taps"), (IirSettings, "path")):
             with pytest.raises(InputError, match="outside what clients may use"):
-                model.read({key: {"path": str(outside)}}, Context())
+                model.from_values({key: {"path": str(outside)}}, Context())
 
 
 STEREO = np.array([[0.5, -0.25], [0.125, 0], [-1, 0.75]])

@@ -14,7 +14,7 @@ from unsmear.formats.signals.writer import Layout
 from unsmear.formats.tables import rows as table_rows
 from unsmear.formats.tables.writer import TableWriter
 from unsmear.nodes import FileSink, FileSource, Gain
-from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.stream import Stream
 
 DOUBLE = np.dtype(float)
 PLAIN = "Time (s),p (µPa),T (°C)\n0,0.5,21\n0.25,-1.5,22.5\n0.5,2,23\n0.75,0.125,21\n"

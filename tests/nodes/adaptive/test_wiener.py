@@ -11,8 +11,8 @@ from scipy.signal import lfilter
 
 from unsmear.errors import InputError
 from unsmear.nodes import Wiener
-from unsmear.nodes.core.engine import Ports, Stream
 from unsmear.nodes.core.running import RunningNode
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Context
 
 CHANNEL = [1, 2 / 3, 1 / 3]
@@ -105,7 +105,7 @@ def test_stays_exact_after_a_change(change):
 
 def test_a_paced_stream_never_waits_for_a_solve():
     stream, x = Stream(48000, double=True), noise(4096)[:, None]
-    settings = Wiener.settings_class.read({"length": 2}, Context())
+    settings = Wiener.settings_class.from_values({"length": 2}, Context())
     node = RunningNode(Wiener.engine_class, settings, Ports(stream, (stream,), stream, paced=True))
     release = threading.Event()
     node.engine.worker.submit(release.wait, 60)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from unsmear.errors import InputError
 from unsmear.nodes import Noise, Signal
-from unsmear.nodes.core.engine import Ports, Stream
+from unsmear.nodes.core.stream import Ports, Stream
 
 N = 2**17
 

@@ -8,7 +8,7 @@ from running import ROOT, unsmear
 from unsmear import InputError, Pipeline
 from unsmear.formats.coefficients.design_file import DesignFile, design_text
 from unsmear.nodes import Iir
-from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.stream import Stream
 
 RUMBLE = signal.butter(4, 20, "highpass", fs=48000, output="sos")
 WRONG_WAY = [1 / 3, 2 / 3, 1]

@@ -101,9 +101,9 @@ def test_a_wide_kernel_runs_as_a_plain_fir():
 
 
 def test_resolved_settings_are_not_designed_again(monkeypatch):
-    first = MultirateSettings.read({"kernel": PAPER, "snr_db": 28}, Context())
+    first = MultirateSettings.from_values({"kernel": PAPER, "snr_db": 28}, Context())
     monkeypatch.setattr("unsmear.nodes.filters.multirate.cheapest_multirate", None)
-    again = MultirateSettings.read(to_json(first.given()), Context())
+    again = MultirateSettings.from_values(to_json(first.given()), Context())
     np.testing.assert_equal(again.changed({"max_length": 99}, Context()).filter, first.filter)
 
 

@@ -12,7 +12,7 @@ from unsmear.errors import InputError, RunError
 from unsmear.formats.signals.wav_writer import WavWriter
 from unsmear.formats.signals.writer import Layout
 from unsmear.nodes import FileSink, FileSource
-from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.stream import Stream
 
 X = np.random.default_rng(1).uniform(-0.5, 0.5, (40001, 3)).astype(np.float32)
 NAMES = ["a.wav", "a.flac", "a.ogg", "a.npy"]

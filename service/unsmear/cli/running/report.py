@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import to_json
 
 MAX_LEVELS_SHOWN = 8

@@ -53,7 +53,7 @@ class Designs(Feature):
         fade: Any = None,
     ) -> dict[str, Any]:
         given = {"method": method, "arguments": arguments or {}, "node": node, "taps_of": taps_of}
-        request = DesignRequest.read(
+        request = DesignRequest.from_values(
             {**given, "capture": capture, "at": at, "fade": fade}, Context(self.plan.rate)
         )
         await self.controller.until_running()

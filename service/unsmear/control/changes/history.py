@@ -70,7 +70,7 @@ class History(Feature):
             self._following.cancel()
 
     async def history(self, limit: Any = None) -> dict[str, Any]:
-        limit = HistoryRequest.read({"limit": limit}, Context()).limit
+        limit = HistoryRequest.from_values({"limit": limit}, Context()).limit
         first = 0 if limit is None else max(0, len(self._changes) - limit)
         return {
             "revision": self.controller.timeline.revision,
@@ -82,7 +82,7 @@ class History(Feature):
         self, at: Any = None, fade: Any = None, if_revision: Any = None
     ) -> dict[str, Any]:
         given = {"changes": {}, "at": at, "fade": fade, "if_revision": if_revision}
-        request = ChangeRequest.read(given, Context(self.plan.rate))
+        request = ChangeRequest.from_values(given, Context(self.plan.rate))
         await self.controller.until_running()
         async with self._turn:
             step, entry, notices = await self._commit_last_step(request)

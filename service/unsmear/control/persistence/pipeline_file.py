@@ -62,7 +62,7 @@ class PipelineFile(Feature):
         self, at: Any = None, fade: Any = None, if_revision: Any = None
     ) -> dict[str, Any]:
         given = {"changes": {}, "at": at, "fade": fade, "if_revision": if_revision}
-        ChangeRequest.read(given, Context(self.plan.rate))
+        ChangeRequest.from_values(given, Context(self.plan.rate))
         path = self._own("use `set`")
         await self.controller.until_running()
         async with self._turn:

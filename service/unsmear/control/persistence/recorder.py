@@ -14,9 +14,9 @@ from unsmear.control.feature import Feature
 from unsmear.control.persistence.partial_files import Outputs
 from unsmear.errors import InputError
 from unsmear.formats.text.json_lines import append_record, write_records
-from unsmear.nodes.core.engine import Ports
 from unsmear.nodes.core.node import Sink, Source
 from unsmear.nodes.core.settings import Settings
+from unsmear.nodes.core.stream import Ports
 from unsmear.pipeline.planning.plan import Change, Plan, PlannedNode, PlannedStage
 
 if TYPE_CHECKING:
@@ -201,7 +201,7 @@ def _begin(plan: RecordedPlan) -> Path:
 
 def _described(node: PlannedNode, settings: dict[str, Any], plan: RecordedPlan) -> dict[str, Any]:
     kind = node.kind.type_name
-    entry = {"name": node.name, "type": kind, "stream": asdict(node.ports.output)}
+    entry = {"name": node.name, "type": kind, "stream": node.ports.output.as_dict()}
     if node.name in plan.tapes:
         return {**entry, "tape": plan.tapes[node.name].name}
     entry["input"] = node.inputs[0]

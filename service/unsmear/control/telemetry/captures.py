@@ -41,7 +41,7 @@ class Captures(Feature):
     async def capture(self, nodes: Any, length: Any) -> dict[str, Any]:
         """`at`, and by node its `rates` and its `samples`: one column if it has one channel."""
         plan, supervisor, timeline = self.plan, self.controller.supervisor, self.controller.timeline
-        request = CaptureRequest.read({"nodes": nodes, "length": length}, Context(plan.rate))
+        request = CaptureRequest.from_values({"nodes": nodes, "length": length}, Context(plan.rate))
         nodes, length = request.nodes, request.length
         await self.controller.until_running()
         await supervisor.until_whole()

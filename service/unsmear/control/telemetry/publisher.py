@@ -79,7 +79,9 @@ class Telemetry(Feature):
 
     async def listen(self, nodes: Any, seconds: Any = LEASE_SECONDS) -> dict[str, Any]:
         """Publish the samples of `nodes` for the next `seconds`."""
-        request = ListenRequest.read({"nodes": nodes, "seconds": seconds}, Context(self.plan.rate))
+        request = ListenRequest.from_values(
+            {"nodes": nodes, "seconds": seconds}, Context(self.plan.rate)
+        )
         for name in request.nodes:
             self.plan.node(name, "nodes")
         if self.plan.options.control is None:

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from unsmear.design import progress
 from unsmear.design.checks import real_number, signal_of, whole_number
+from unsmear.design.convolution import convolve
 from unsmear.design.one_dimensional.multirate_result import (
     MultirateDesign,
     assess,
     centred,
-    convolved,
 )
 from unsmear.design.result import energy
 from unsmear.errors import bad_setting
@@ -125,7 +125,7 @@ class Problem:
         while True:
             # Noise with the kernel's spectrum, so that it starts in the right band.
             noise = random.normal(size=len(self.target) + self.g_length - 1)
-            yield convolved(noise, self.target)[len(self.target) - 1 :][: self.g_length]
+            yield convolve(noise, self.target)[len(self.target) - 1 :][: self.g_length]
 
     def shaped_starts(self) -> Iterator[np.ndarray]:
         """Half the kernel's gain in dB; a tone at its peak; and its own strongest stretch."""
@@ -179,8 +179,8 @@ class Problem:
         """The other filter, given one of the two, and the objective that they reach."""
         factor, length = self.factor, len(now)
         mirror = fixed[::-1].conj()
-        wanted = convolved(self.target, mirror)[len(fixed) - 1 :][:length]
-        lags = _resized(convolved(fixed, mirror)[len(fixed) - 1 :], length)
+        wanted = convolve(self.target, mirror)[len(fixed) - 1 :][:length]
+        lags = _resized(convolve(fixed, mirror)[len(fixed) - 1 :], length)
         ridge = _RIDGE * lags[0].real
         column = lags[::factor].copy()
         column[0] += ridge
@@ -217,7 +217,7 @@ class Problem:
         """
 
         def times(x: np.ndarray) -> np.ndarray:
-            return convolved(lags, x)[len(x) - 1 :][: len(x)]
+            return convolve(lags, x)[len(x) - 1 :][: len(x)]
 
         left, direction, before = wanted - times(taps), np.zeros_like(taps), 1.0
         for _ in range(_CONJUGATE_STEPS):

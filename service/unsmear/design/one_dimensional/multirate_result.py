@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from unsmear.design.convolution import convolve
 from unsmear.design.result import Design, energy, to_db
 
 
@@ -35,7 +36,7 @@ class MultirateDesign(Design):
         return {"g": self.g, "h": self.h, "factor": self.factor}
 
     def figures(self) -> dict[str, Any]:
-        mean = convolved(self.g, self.h) / self.factor
+        mean = convolve(self.g, self.h) / self.factor
         peak = np.abs(np.fft.fft(mean, max(4096, 1 << (4 * len(mean)).bit_length()))).max()
         products = (len(self.g) + len(self.h)) / self.factor
         return {
@@ -51,17 +52,6 @@ class MultirateDesign(Design):
         }
 
 
-def convolved(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Full convolution. Not scipy's, since checking a pipeline may design a filter."""
-    if len(a) * len(b) < 1 << 19:
-        return np.convolve(a, b)
-    length = len(a) + len(b) - 1
-    size = 1 << (length - 1).bit_length()
-    if "c" in (a.dtype.kind, b.dtype.kind):
-        return np.fft.ifft(np.fft.fft(a, size) * np.fft.fft(b, size))[:length]
-    return np.fft.irfft(np.fft.rfft(a, size) * np.fft.rfft(b, size), size)[:length]
-
-
 def centred(kernel: np.ndarray, span: int) -> np.ndarray:
     spare = span - len(kernel)
     return np.pad(kernel, (spare // 2, spare - spare // 2))
@@ -69,7 +59,7 @@ def centred(kernel: np.ndarray, span: int) -> np.ndarray:
 
 def peak_of(g: np.ndarray, h: np.ndarray) -> int:
     """The place of the largest tap of the mean response."""
-    return int(np.abs(convolved(g, h)).argmax())
+    return int(np.abs(convolve(g, h)).argmax())
 
 
 def error_of(target: np.ndarray, g: np.ndarray, h: np.ndarray, factor: int) -> float:
@@ -107,4 +97,4 @@ def assess(
 
 def _responses(g: np.ndarray, h: np.ndarray, factor: int) -> Iterator[np.ndarray]:
     phases = np.arange(len(g)) % factor
-    return (convolved(np.where(phases == phase, g, 0), h) for phase in range(factor))
+    return (convolve(np.where(phases == phase, g, 0), h) for phase in range(factor))

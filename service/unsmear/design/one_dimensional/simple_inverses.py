@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from unsmear.design import progress
 from unsmear.design.checks import signal_of, whole_number
+from unsmear.design.convolution import convolve
 from unsmear.design.one_dimensional.zeros import (
     MAX_ROOTED,
     Census,
@@ -18,7 +19,6 @@ from unsmear.design.one_dimensional.zeros import (
 )
 from unsmear.design.result import Design, FirDesign, to_db
 from unsmear.design.solvers.deconvolution import MAX_LENGTH, check_scale, miss
-from unsmear.design.solvers.toeplitz import convolve
 from unsmear.errors import bad_setting, shown
 
 # Growth past which a series is refused: its squared error would soon overflow.

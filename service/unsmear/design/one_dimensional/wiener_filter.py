@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.design.checks import signal_of, whole_number
+from unsmear.design.convolution import convolve
 from unsmear.design.one_dimensional.alignment import find_lags, promising_delays
 from unsmear.design.progress import part
 from unsmear.design.result import FirDesign, energy, to_db
 from unsmear.design.solvers.covariance import Covariance, Stretches
-from unsmear.design.solvers.toeplitz import convolve
 from unsmear.errors import bad_setting
 
 #: In each recording, over all its channels.

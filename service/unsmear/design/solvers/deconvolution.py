@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from unsmear.design.solvers.toeplitz import Toeplitz, convolve
+from unsmear.design.convolution import convolve
+from unsmear.design.solvers.toeplitz import Toeplitz
 from unsmear.errors import bad_setting
 
 MAX_LENGTH = 2**20

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from unsmear.design import progress
+from unsmear.design.convolution import convolve, fft_size
 from unsmear.design.solvers.schur import IndefiniteError, first_inverse_column
 
 # Added to the diagonal, as a share of the largest eigenvalue: just above the rounding of an FFT
@@ -36,22 +37,11 @@ def solve_hermitian(column: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     return Toeplitz(column.astype(dtype)).solve(rhs)
 
 
-def convolve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The full convolution, by FFT where that is quicker."""
-    if min(len(a), len(b)) <= 64 or len(a) * len(b) <= 1 << 18:
-        return np.convolve(a, b)
-    count = len(a) + len(b) - 1
-    ring = _Ring(count, np.iscomplexobj(a) or np.iscomplexobj(b))
-    return ring.back(ring.forth(a) * ring.forth(b))[:count]
-
-
 class _Ring:
     """FFTs of one quick size."""
 
     def __init__(self, least: int, is_complex: bool) -> None:
-        # Sizes that are mostly a power of two beat smaller ones that are mostly a power of three.
-        unit = 1 << max(0, least.bit_length() - 5)
-        self.size = unit * fft.next_fast_len(-(-least // unit), real=not is_complex)
+        self.size = fft_size(least)
         self._forth, self._back = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
 
     def forth(self, values: np.ndarray) -> np.ndarray:

@@ -9,9 +9,10 @@ import numpy as np
 from unsmear.errors import bad_setting
 from unsmear.nodes.adaptive import error_figures
 from unsmear.nodes.adaptive.frozen_error import HeldFilter, RecentSignal
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_TAPS, Context, Samples, Taps
 
 MAX_DELAY = 2**20

@@ -14,8 +14,8 @@ from unsmear.nodes.adaptive.equalizer import (
     modulation_of,
 )
 from unsmear.nodes.adaptive.equalizer_engine import EqualizerEngine, Gradient
-from unsmear.nodes.core.engine import Ports, Stream
 from unsmear.nodes.core.settings import fixed, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Taps
 
 # Symbols, once the window is full, before the input's level is trusted.

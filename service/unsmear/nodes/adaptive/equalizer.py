@@ -16,10 +16,11 @@ from unsmear.nodes.adaptive.base import (
     TapsSettings,
     resized,
 )
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.settings import fixed, live
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import Context, Taps
 from unsmear.nodes.radio.modulation import ModulationName
+from unsmear.nodes.radio.symbol_format import symbol_format
 
 MAX_FEEDBACK = 1024
 MAX_SPACING = 64
@@ -107,9 +108,10 @@ E = TypeVar("E", bound=EqualizerSettings)
 
 
 def spacing_of(settings: EqualizerSettings, stream: Stream) -> int:
-    if settings.samples_per_symbol or not stream.symbol_rate:
+    symbol_rate = symbol_format(stream).symbol_rate
+    if settings.samples_per_symbol or not symbol_rate:
         return settings.samples_per_symbol or 1
-    ratio = stream.rate / stream.symbol_rate
+    ratio = stream.rate / symbol_rate
     if not (math.isclose(ratio, round(ratio)) and ratio <= MAX_SPACING):
         raise bad_setting(
             "samples_per_symbol",
@@ -120,7 +122,9 @@ def spacing_of(settings: EqualizerSettings, stream: Stream) -> int:
 
 
 def modulation_of(settings: EqualizerSettings, streams: tuple[Stream, ...]) -> Any:
-    return settings.modulation or next((s.modulation for s in streams if s.modulation), None)
+    return settings.modulation or next(
+        filter(None, (symbol_format(s).modulation for s in streams)), None
+    )
 
 
 def decides(settings: EqualizerSettings, others: tuple[Stream, ...]) -> bool:
@@ -177,12 +181,11 @@ class EqualizerNode(AdaptiveNode[E]):
         if settings.phase_step and not output.is_complex:
             raise bad_setting("phase_step", "a real signal has no carrier phase; leave it out")
         rate = stream.rate / spacing_of(settings, stream)
-        return replace(
-            output,
-            rate=rate,
+        return replace(output, rate=rate).tagged(
             modulation=modulation,
-            symbol_rate=stream.symbol_rate or (rate if settings.modulation else None),
-            training=max(stream.training, settings.training or 0),
+            symbol_rate=symbol_format(stream).symbol_rate
+            or (rate if settings.modulation else None),
+            training=max(symbol_format(stream).training, settings.training or 0),
         )
 
     @classmethod

@@ -9,7 +9,7 @@ from unsmear.design.modulations import points
 from unsmear.nodes.adaptive.base import AdaptiveEngine, joined, resized
 from unsmear.nodes.adaptive.equalizer import PADDING, E, decides, modulation_of, padded, spacing_of
 from unsmear.nodes.adaptive.frozen_error import HeldFilter, RecentSignal
-from unsmear.nodes.core.engine import Ports
+from unsmear.nodes.core.stream import Ports
 
 _NEVER = 2**62
 

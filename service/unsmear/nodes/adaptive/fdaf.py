@@ -8,8 +8,8 @@ import numpy as np
 from unsmear.errors import bad_setting
 from unsmear.nodes.adaptive.base import AdaptiveEngine, AdaptiveNode, AdaptiveSettings
 from unsmear.nodes.adaptive.frozen_error import HeldFilter, RecentSignal
-from unsmear.nodes.core.engine import Ports, Stream
 from unsmear.nodes.core.settings import live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Samples, check_held
 
 MAX_LENGTH = 65536

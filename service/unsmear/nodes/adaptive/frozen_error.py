@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unsmear.nodes.adaptive.error_figures import error_db
-from unsmear.nodes.core.engine import Ports
+from unsmear.nodes.core.stream import Ports
 
 #: The latest signal is the last quarter of the run, but at most this many outputs.
 SPAN = 2**15

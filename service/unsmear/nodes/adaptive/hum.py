@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from unsmear.errors import bad_setting
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.stream import Ports, Stream
 
 MAX_CHANNELS = 4096
 _MAINS = (50.0, 60.0)

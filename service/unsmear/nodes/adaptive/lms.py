@@ -19,8 +19,8 @@ from unsmear.nodes.adaptive.equalizer import PADDING, EqualizerNode, TrainedSett
 from unsmear.nodes.adaptive.equalizer_engine import EqualizerEngine, Gradient
 from unsmear.nodes.adaptive.error_figures import BINS
 from unsmear.nodes.adaptive.lms_auto import BlockRlsEngine, SymbolRlsEngine
-from unsmear.nodes.core.engine import Ports, Stream
 from unsmear.nodes.core.settings import live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Context
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from unsmear.nodes.adaptive.base import AdaptiveEngine
 from unsmear.nodes.adaptive.equalizer_engine import EqualizerEngine
 from unsmear.nodes.adaptive.rls import RlsEngine
-from unsmear.nodes.core.engine import Ports
+from unsmear.nodes.core.stream import Ports
 
 MAX_LENGTH = 4096
 _WINDOW = ("correlations", "edges", "totals", "block", "block_state")

@@ -6,8 +6,8 @@ import numpy as np
 
 from unsmear.nodes.adaptive.equalizer import EqualizerNode, TrainedSettings
 from unsmear.nodes.adaptive.equalizer_engine import EqualizerEngine
-from unsmear.nodes.core.engine import Ports
 from unsmear.nodes.core.settings import live
+from unsmear.nodes.core.stream import Ports
 
 MAX_LENGTH = 2048
 

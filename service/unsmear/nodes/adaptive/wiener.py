@@ -16,8 +16,8 @@ from unsmear.nodes.adaptive.base import (
     joined,
     resized,
 )
-from unsmear.nodes.core.engine import Ports
 from unsmear.nodes.core.settings import live
+from unsmear.nodes.core.stream import Ports
 from unsmear.nodes.core.values import Samples
 
 MAX_LENGTH = 16384

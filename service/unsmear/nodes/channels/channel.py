@@ -5,13 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from unsmear.design.convolution import convolve
 from unsmear.errors import bad_setting
 from unsmear.nodes.channels.channel_settings import MAX_PATHS, MAX_SPAN, ChannelSettings
 from unsmear.nodes.channels.fading import Fading
 from unsmear.nodes.channels.impairments import IMPAIRMENTS, ClockOffset
 from unsmear.nodes.channels.multipath import LEAD, WIDTH
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.filters.fir import MAX_HELD, Fir, FirEngine, FirSettings
 from unsmear.nodes.filters.iir import Iir, IirEngine, IirSettings
 
@@ -73,7 +75,7 @@ class ChannelEngine(Engine[ChannelSettings]):
         taps = paths.taps() if isinstance(paths, Fading) else paths.settings.taps
         for stage in self._later:
             if isinstance(stage, ClockOffset):
-                taps = _convolved(taps, stage.taps())
+                taps = convolve(taps, stage.taps())
         return _reading(self.settings, taps)
 
 
@@ -138,7 +140,7 @@ class Channel(Node[ChannelSettings]):
         if settings.fading:
             sizes = settings.paths(stream.rate).mean_power()
             if settings.a is not None:
-                sizes = _convolved(sizes, np.abs(_ringing(settings)) ** 2)
+                sizes = convolve(sizes, np.abs(_ringing(settings)) ** 2)
         else:
             sizes = np.abs(_through_poles(settings, settings.still_taps(stream.rate)))
         peak = int(np.unravel_index(sizes.argmax(), sizes.shape)[0])
@@ -172,7 +174,7 @@ def _reading(settings: ChannelSettings, taps: np.ndarray) -> dict[str, Any]:
 
 
 def _through_poles(settings: ChannelSettings, taps: np.ndarray) -> np.ndarray:
-    return taps if settings.a is None else _convolved(taps, _ringing(settings))
+    return taps if settings.a is None else convolve(taps, _ringing(settings))
 
 
 def _ringing(settings: ChannelSettings) -> np.ndarray:
@@ -185,11 +187,3 @@ def _ringing(settings: ChannelSettings) -> np.ndarray:
     damping = 1e-12 ** (np.arange(length) / size)
     response = np.fft.ifft(1 / np.fft.fft(a * damping[: len(a)], size))[:length] / damping
     return response if np.iscomplexobj(a) else response.real
-
-
-def _convolved(taps: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """Each column of `taps` through `response`."""
-    length = len(taps) + len(response) - 1
-    size = 2 ** length.bit_length()
-    both = np.fft.ifft(np.fft.fft(taps.T, size) * np.fft.fft(response, size)).T[:length]
-    return (both if np.iscomplexobj(taps) or np.iscomplexobj(response) else both.real).copy()

@@ -7,8 +7,9 @@ import numpy as np
 
 from unsmear.nodes.channels.channel_settings import ChannelSettings
 from unsmear.nodes.channels.multipath import WIDTH, sinc_pulses
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.random_sequence import Draws, key_for
+from unsmear.nodes.core.stream import Ports, Stream
 
 _CLOCK_PHASES = 256
 
@@ -96,7 +97,7 @@ class PhaseNoise(Engine[ChannelSettings]):
         self._step = math.sqrt((settings.phase_noise or 0) / (2 * math.pi * ports.input.rate))
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        steps = self._draws.take(self.key, self.position, len(x))[:, 0].astype(float) * self._step
+        steps = self._draws.draw(self.key, self.position, len(x))[:, 0].astype(float) * self._step
         turns = np.concatenate([[self.turns], steps]).cumsum()
         self.position, self.turns = self.position + len(x), float(turns[-1])
         return _turned(x, turns[:-1])

@@ -9,11 +9,13 @@ from pydantic import model_validator
 from unsmear.design.modulations import bits_per_symbol
 from unsmear.errors import bad_setting
 from unsmear.nodes.channels.noise_kinds import Hum, Impulses, pink_from, pink_state
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.random_sequence import Draws, key_for
 from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.radio.modulation import ModulationName
+from unsmear.nodes.radio.symbol_format import symbol_format
 
 _LEVELS = ("snr_db", "ebn0_db", "rms")
 
@@ -58,10 +60,12 @@ class NoiseSettings(Settings):
         """Signal power over noise power a sample; None if the level is given as `rms`."""
         if self.ebn0_db is None:
             return self.snr_db
-        modulation = self.modulation or stream.modulation
+        modulation = self.modulation or symbol_format(stream).modulation
         if modulation is None:
             raise bad_setting("ebn0_db", "needs the bits in a symbol; add `modulation: qpsk`, say")
-        spacing = self.samples_per_symbol or stream.rate / (stream.symbol_rate or stream.rate)
+        spacing = self.samples_per_symbol or stream.rate / (
+            symbol_format(stream).symbol_rate or stream.rate
+        )
         # Real noise has a variance of N0 / 2, and complex noise of N0.
         ratio = bits_per_symbol(modulation) / spacing * (1 if stream.is_complex else 2)
         return self.ebn0_db + 10 * math.log10(ratio)
@@ -90,7 +94,7 @@ class NoiseEngine(Engine[NoiseSettings]):
         self._scale = level * (1 if settings.kind == "hum" else self._draws.unit)
 
     def warm(self) -> None:
-        white = Draws(self.ports.output).take(0, 0, 0)
+        white = Draws(self.ports.output).draw(0, 0, 0)
         pink_from(white, self.pink, 1.0, white.dtype)
         super().warm()
 
@@ -107,9 +111,9 @@ class NoiseEngine(Engine[NoiseSettings]):
     def _shaped(self, count: int) -> np.ndarray:
         kind = self.settings.kind
         if kind == "hum":
-            hum, self.phase = self._hum.take(self.phase, count)
+            hum, self.phase = self._hum.generate(self.phase, count)
             return hum
-        white = self._draws.take(self.key, self.position, count)
+        white = self._draws.draw(self.key, self.position, count)
         if kind == "pink":
             return pink_from(white, self.pink, 1.0, white.dtype)
         return self._impulses.of(white, self.key, self.position)

@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.random_sequence import Draws
+from unsmear.nodes.core.stream import Stream
 
 # One-pole filters whose sum has a power gain of 1/f from 0.0002 to 0.47 of the rate (a fit in dB).
 _PINK_POLES = np.array(
@@ -43,7 +43,7 @@ class Impulses:
         self._gain = np.float32(probability**-0.5)
 
     def of(self, white: np.ndarray, key: int, position: int) -> np.ndarray:
-        chances = self._chances.take(key ^ 0x5555555555555555, position, len(white))
+        chances = self._chances.draw(key ^ 0x5555555555555555, position, len(white))
         return white * ((chances <= self._threshold) * self._gain)
 
 
@@ -58,7 +58,7 @@ class Hum:
         power = kept @ kept * (1 if stream.is_complex else 0.5)
         self._amplitudes = kept / math.sqrt(power or 1)
 
-    def take(self, phase: int, count: int) -> tuple[np.ndarray, int]:
+    def generate(self, phase: int, count: int) -> tuple[np.ndarray, int]:
         """The next samples, and the phase after them."""
         phases = np.arange(count, dtype=np.uint64) * np.uint64(self._step) + np.uint64(phase)
         turn = np.exp(2j * np.pi / _TURN * phases.view(np.int64))

@@ -2,75 +2,14 @@
 
 import copy
 from collections import Counter
-from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from unsmear.devices.rings import Route
-from unsmear.errors import bad_setting
 from unsmear.nodes.core.settings import Settings
+from unsmear.nodes.core.stream import Ports
 
 S = TypeVar("S", bound=Settings)
-
-
-@dataclass(frozen=True)
-class Stream:
-    """What is known of a signal before any sample of it."""
-
-    rate: float
-    channels: int = 1
-    is_complex: bool = False
-    double: bool = False
-    #: Neighbouring channels that make one pixel: 3 in a colour image.
-    planes: int = 1
-    #: What a `symbols` source upstream sends, and how many a second.
-    modulation: str | None = None
-    symbol_rate: float | None = None
-    #: Of its root-raised-cosine pulses, until a matched filter has taken them.
-    rolloff: float | None = None
-    span: int | None = None
-    #: How many of the first symbols an equalizer upstream spends on training.
-    training: int = 0
-    #: Plain JSON facts from a source's file that a sink keeps, such as column names and time.
-    carried: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
-
-    @cached_property
-    def real_dtype(self) -> np.dtype:
-        return np.dtype(np.float64 if self.double else np.float32)
-
-    @cached_property
-    def dtype(self) -> np.dtype:
-        return np.result_type(self.real_dtype, np.complex64 if self.is_complex else np.float32)
-
-    def zeros(self, count: int) -> np.ndarray:
-        return np.zeros((count, self.channels), self.dtype)
-
-    def in_planes(self, planes: int | None) -> "Stream":
-        """This stream as a node's `planes` setting sees it."""
-        if planes and self.channels % planes:
-            raise bad_setting(
-                "planes", f"{planes} does not divide {self.channels:,} channels; leave it out"
-            )
-        return replace(self, planes=planes or self.planes)
-
-    def describe_samples(self, count: float) -> str:
-        return f"{count:,.10g} ({1000 * count / self.rate:.4g} ms)" if count else "0"
-
-
-@dataclass(frozen=True)
-class Ports:
-    """A node's place in a pipeline. A source's input has no channels: it only counts samples."""
-
-    input: Stream
-    others: tuple[Stream, ...]
-    output: Stream
-    name: str = ""
-    #: The stream keeps time with a clock, so waiting makes it late.
-    paced: bool = False
-    #: The stream on a sound device that the pipeline has planned for this node.
-    route: Route | None = None
 
 
 class Engine(Generic[S]):
@@ -86,7 +25,7 @@ class Engine(Generic[S]):
     lessons: ClassVar[tuple[str, ...]] = ()
     #: A source sets this once it has given its last sample.
     finished = False
-    #: A source that keeps time by a clock of its own, which a sound device has to follow.
+    #: A source that keeps time by a clock of its own, which the rest of the pipeline follows.
     clocked: ClassVar[bool] = False
 
     def __init__(self, settings: S, ports: Ports) -> None:

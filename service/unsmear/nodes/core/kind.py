@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any, ClassVar, Generic
 
 from unsmear.errors import InputError, bad_setting
-from unsmear.nodes.core.engine import Engine, Ports, S, Stream
+from unsmear.nodes.core.engine import Engine, S
 from unsmear.nodes.core.settings import SWITCHABLE, SWITCHES
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Context
 
 

@@ -5,15 +5,16 @@ import numbers
 import sys
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.errors import InputError, bad_setting, near_miss, shown
-from unsmear.nodes.core.engine import Ports, S, Stream
+from unsmear.nodes.core.engine import S
 from unsmear.nodes.core.kind import NodeKind
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, Context, to_samples
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class Node(NodeKind[S]):
         if rate is not None and "rate" in self.settings_class.model_fields:
             settings["rate"] = rate
         context = Context(self._rate)
-        self._settings = self.settings_class.read(settings, context)
+        self._settings = self.settings_class.from_values(settings, context)
         _warn(context)
 
     def process(self, x: ArrayLike, reference: ArrayLike | None = None) -> np.ndarray:
@@ -73,7 +74,7 @@ class Node(NodeKind[S]):
             ports = running.ports
             settings = self.settings_after(self._settings, changes, ports, context)
             fade = round(fade * ports.output.rate / ports.input.rate)
-            running.commit(running.prepare(settings), frozenset(changes), fade)
+            running.fade_to(running.prepare(settings), frozenset(changes), fade)
             self._settings = settings
         _warn(context)
 
@@ -102,7 +103,7 @@ class Node(NodeKind[S]):
         if self._running is None:
             return {**state, "settings": self._settings.given()}
         ports = self._running.ports
-        streams = [asdict(stream) for stream in (ports.input, *ports.others, ports.output)]
+        streams = [stream.as_dict() for stream in (ports.input, *ports.others, ports.output)]
         return {**state, "streams": streams, **self._running.save()}
 
     def load_state(self, state: Mapping[str, Any]) -> None:
@@ -114,9 +115,9 @@ class Node(NodeKind[S]):
         from unsmear.nodes.core.running import RunningNode
 
         given = state["voices"][-1]["settings"] if "voices" in state else state["settings"]
-        settings, running = self.settings_class.read(given, Context(self._rate)), None
+        settings, running = self.settings_class.from_values(given, Context(self._rate)), None
         if "voices" in state:
-            first, *others, output = (Stream(**stream) for stream in state["streams"])
+            first, *others, output = map(Stream.from_dict, state["streams"])
             running = RunningNode(self.engine_class, settings, Ports(first, tuple(others), output))
             running.load(state)
         self.close()

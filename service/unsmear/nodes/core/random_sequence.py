@@ -5,7 +5,7 @@ import secrets
 
 import numpy as np
 
-from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.stream import Stream
 
 #: Short blocks share a call of the generator, up to this many samples.
 _AHEAD = 4096
@@ -34,7 +34,7 @@ class Draws:
         self.unit = 0.5**0.5 if stream.is_complex else 1.0
         self._draw(0, 0, 0)
 
-    def take(self, key: int, position: int, count: int) -> np.ndarray:
+    def draw(self, key: int, position: int, count: int) -> np.ndarray:
         """`(count, channels)` samples, which the caller must not change."""
         offset = self.find(key, position, count)
         return self.values[offset : offset + count * self._channels].reshape(count, self._channels)

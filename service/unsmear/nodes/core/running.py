@@ -10,8 +10,9 @@ import numpy as np
 
 from unsmear.kernels.finite import all_finite
 from unsmear.nodes.core.crossfade import Voice, blend, join
-from unsmear.nodes.core.engine import Engine, Ports
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.settings import Settings
+from unsmear.nodes.core.stream import Ports
 from unsmear.nodes.core.values import Context
 
 
@@ -59,7 +60,7 @@ class RunningNode:
         engine.warm()
         return engine
 
-    def commit(self, engine: Engine, changed: frozenset[str], fade: int) -> None:
+    def fade_to(self, engine: Engine, changed: frozenset[str], fade: int) -> None:
         """The quick half of a change: fade to `engine` from the next sample on."""
         if "reset" in changed:
             self._fall_in_step(engine)
@@ -107,7 +108,9 @@ class RunningNode:
         """Replace the engines with saved ones. The newest is started, the one before closed."""
         model, voices = type(self.engine.settings), []
         for saved in state["voices"]:
-            engine = self.prepare(model.read(saved["settings"], Context(self.ports.input.rate)))
+            engine = self.prepare(
+                model.from_values(saved["settings"], Context(self.ports.input.rate))
+            )
             engine.load(saved["memory"])
             voices.append(Voice(_heard(engine), saved["fade"], saved["done"], saved["held"]))
         self.engine.close()

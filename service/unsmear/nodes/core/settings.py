@@ -66,7 +66,7 @@ class Settings(BaseModel):
         return values
 
     @classmethod
-    def read(cls, values: Mapping[str, Any], context: Context) -> Self:
+    def from_values(cls, values: Mapping[str, Any], context: Context) -> Self:
         """Check and resolve what a user wrote, reporting every mistake at once."""
         try:
             values = dict(cls.expanded(values, context))
@@ -91,7 +91,7 @@ class Settings(BaseModel):
             for old in self.displaces.get(key, ())
         }
         kept = {key: value for key, value in self.given().items() if key not in cleared}
-        new = self.read({**kept, **changes}, context)
+        new = self.from_values({**kept, **changes}, context)
         stuck = [
             Problem((key,), NOT_LIVE)
             for key in changes

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from unsmear.errors import bad_setting
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Number
 
 

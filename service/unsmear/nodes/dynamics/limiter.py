@@ -8,9 +8,10 @@ import numpy as np
 from unsmear.design.result import to_db
 from unsmear.errors import bad_setting
 from unsmear.kernels.filters.delay_line import DelayLine
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Samples, to_samples
 
 MAX_LOOKAHEAD = 4096

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from pydantic import PlainValidator, WithJsonSchema
 
 from unsmear.errors import bad_setting, shown
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.grid_setting import Grid
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_CHANNELS, to_array
 
 

@@ -5,9 +5,10 @@ from typing import Any, Self
 import numpy as np
 
 from unsmear.kernels.filters.delay_line import DelayLine
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Samples, check_held
 
 MAX_DELAY = 2**24

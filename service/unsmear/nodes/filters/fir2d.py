@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from unsmear.errors import bad_setting
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.grid_setting import Grid
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_CHANNELS, Samples, check_held
 
 #: The limit on a kernel's rows and on its columns.

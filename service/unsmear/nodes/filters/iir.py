@@ -11,8 +11,8 @@ from unsmear.design.one_dimensional.biquads import flat_gain
 from unsmear.errors import InputError, bad_setting, shown
 from unsmear.formats.coefficients.kinds import Coefficients
 from unsmear.nodes.core.design_path import FromDesign
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.settings import live
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, Context, to_array
 from unsmear.nodes.filters.iir_base import RecursiveEngine, RecursiveNode
 from unsmear.nodes.filters.peq import PeqSettings
@@ -77,7 +77,7 @@ class IirSettings(FromDesign):
         if held.kind != "peq":
             return held.settings
         # Read as `peq` reads it, for messages that name the line. The notices are given already.
-        peq = PeqSettings.read({"path": path}, replace(context, notices=[], reads=[]))
+        peq = PeqSettings.from_values({"path": path}, replace(context, notices=[], reads=[]))
         filters = [entry for entry in peq.filters if entry.enabled]
         if any(entry.channels for entry in filters):
             raise InputError(f"{path} filters channels apart; load it in a `peq` node")

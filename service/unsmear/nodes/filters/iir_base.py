@@ -6,8 +6,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from unsmear.errors import InputError
-from unsmear.nodes.core.engine import Engine, Ports, S, Stream
+from unsmear.nodes.core.engine import Engine, S
 from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.filters.sections import Sections
 
 #: The limit on the input kept to warm a new filter on, over all channels.

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import field_validator, model_validator
 
+from unsmear.design.convolution import convolve
 from unsmear.design.one_dimensional.multirate_fit import MAX_FACTOR, MAX_LENGTH
-from unsmear.design.one_dimensional.multirate_result import centred, convolved, error_of, peak_of
+from unsmear.design.one_dimensional.multirate_result import centred, error_of, peak_of
 from unsmear.design.one_dimensional.multirate_search import (
     MAX_SNR_DB,
     MIN_SNR_DB,
@@ -18,9 +19,10 @@ from unsmear.design.result import energy
 from unsmear.errors import bad_setting
 from unsmear.nodes.core.allowed_folders import current_confinement
 from unsmear.nodes.core.design_path import FromDesign
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_TAPS, Samples, Taps, to_array
 from unsmear.nodes.filters.fir import MAX_HELD
 
@@ -137,7 +139,7 @@ class MultirateEngine(Engine[MultirateSettings]):
         self._filter = (
             MultirateFilter(g, h, factor, *stream)
             if factor > 1
-            else Convolver(convolved(g, h), *stream)
+            else Convolver(convolve(g, h), *stream)
         )
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:

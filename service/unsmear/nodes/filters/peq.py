@@ -9,8 +9,8 @@ import numpy as np
 from unsmear.design.one_dimensional.biquads import flat_gain
 from unsmear.errors import InputError, SettingsError, bad_setting
 from unsmear.formats.imports.equalizer_apo import read_filter_list
-from unsmear.nodes.core.engine import Ports, Stream
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Context, InputFile
 from unsmear.nodes.filters.iir_base import (
     MAX_HELD,
@@ -63,7 +63,7 @@ def _settings_in(path: Path, context: Context) -> dict[str, Any]:
         raise InputError(f"{path}: the preamp is {preamp_db:g} dB; keep it within ±{MAX_GAIN_DB}")
     for line, entry in filters.items():
         try:
-            PeqFilter.read(entry, context)
+            PeqFilter.from_values(entry, context)
         except SettingsError as error:
             raise InputError(f"{path}, line {line}: {error.problems[0]}") from None
     return {"filters": list(filters.values()), "preamp_db": preamp_db}

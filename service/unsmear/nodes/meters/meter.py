@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from unsmear.design.result import to_db
-from unsmear.nodes.core.engine import Engine, Ports
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.stream import Ports
 from unsmear.nodes.core.values import Samples, to_samples
 
 #: `status` stays small: it lists this many channels.

@@ -8,12 +8,14 @@ import numpy as np
 from unsmear.design.modulations import GRIDS, bits_per_symbol, points, symmetry
 from unsmear.errors import InputError, bad_setting
 from unsmear.nodes.adaptive.error_figures import LEAST_RATIO, error_db, error_ratio
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Samples
 from unsmear.nodes.meters.score_alignment import WINDOW, best_match
 from unsmear.nodes.radio.modulation import ModulationName
+from unsmear.nodes.radio.symbol_format import symbol_format
 
 MAX_SCORED_CHANNELS = 64
 MAX_DELAY = 65536
@@ -56,11 +58,15 @@ class ScoreEngine(Engine[ScoreSettings]):
         super().__init__(settings, ports)
         stream, reference = ports.input, ports.others[0]
         self._compare = compare
-        self._modulation = name = settings.modulation or reference.modulation or stream.modulation
+        self._modulation = name = (
+            settings.modulation
+            or symbol_format(reference).modulation
+            or symbol_format(stream).modulation
+        )
         self._grid = (0, int(name is not None), 0.0)
         if name in GRIDS:
             self._grid = (*GRIDS[name], 0.5 / float(np.abs(points(name).real).min()))
-        self._skip = stream.training if settings.skip is None else settings.skip
+        self._skip = symbol_format(stream).training if settings.skip is None else settings.skip
         self._hold_from = max(0, self._skip - MAX_SKIPPED_HELD // stream.channels)
 
         self.position = self.held_count = self.dropped = self.shift = self.filled = 0
@@ -238,9 +244,10 @@ class Score(Sink[ScoreSettings]):
 
     @classmethod
     def spacing_of(cls, settings: ScoreSettings, stream: Stream) -> int:
-        if stream.symbol_rate and not math.isclose(stream.rate, stream.symbol_rate):
+        symbol_rate = symbol_format(stream).symbol_rate
+        if symbol_rate and not math.isclose(stream.rate, symbol_rate):
             raise InputError(
-                f"its input has {stream.rate / stream.symbol_rate:g} samples a symbol; bring it "
+                f"its input has {stream.rate / symbol_rate:g} samples a symbol; bring it "
                 "to 1 with a matched_filter or a fractionally spaced equalizer"
             )
         return 1

@@ -6,9 +6,10 @@ from fractions import Fraction
 
 from unsmear.design.modulations import root_raised_cosine
 from unsmear.errors import InputError, bad_setting
-from unsmear.nodes.core.engine import Ports, Stream
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.stream import Ports, Stream
+from unsmear.nodes.radio.symbol_format import symbol_format
 from unsmear.nodes.radio.symbols import (
     DEFAULT_ROLLOFF,
     DEFAULT_SPAN,
@@ -34,9 +35,9 @@ class MatchedFilterSettings(Settings):
         """Samples a symbol, rolloff and span, with what was left out taken from the stream."""
         spacing = self.samples_per_symbol
         if spacing is None:
-            if stream.symbol_rate is None:
+            if (symbol_rate := symbol_format(stream).symbol_rate) is None:
                 raise bad_setting("samples_per_symbol", "is not known from upstream; add it")
-            ratio = stream.rate / stream.symbol_rate
+            ratio = stream.rate / symbol_rate
             spacing = round(ratio)
             if not (2 <= spacing <= MAX_SAMPLES_PER_SYMBOL and math.isclose(spacing, ratio)):
                 raise bad_setting(
@@ -44,13 +45,14 @@ class MatchedFilterSettings(Settings):
                     f"the input has {ratio:g}, and needs a whole number from 2 to "
                     f"{MAX_SAMPLES_PER_SYMBOL}; set it on the `symbols` source, or resample",
                 )
-        rolloff = next(r for r in (self.rolloff, stream.rolloff, DEFAULT_ROLLOFF) if r is not None)
-        return spacing, rolloff, self.span or stream.span or DEFAULT_SPAN
+        sent = symbol_format(stream)
+        rolloff = next(r for r in (self.rolloff, sent.rolloff, DEFAULT_ROLLOFF) if r is not None)
+        return spacing, rolloff, self.span or sent.span or DEFAULT_SPAN
 
     def length_on(self, stream: Stream) -> int:
         """The pulse's length in input samples. It grows to keep the whole delay whole symbols."""
         spacing, _, span = self.pulse_on(stream)
-        return spacing * (span + (span + (stream.span or span)) % 2)
+        return spacing * (span + (span + (symbol_format(stream).span or span)) % 2)
 
 
 class MatchedFilterEngine(PolyphaseEngine[MatchedFilterSettings]):
@@ -88,7 +90,7 @@ class MatchedFilter(Node[MatchedFilterSettings]):
             )
         symbol_rate = stream.rate / settings.pulse_on(stream)[0]
         rate = symbol_rate * settings.output_samples_per_symbol
-        return replace(stream, rate=rate, symbol_rate=symbol_rate, rolloff=None, span=None)
+        return replace(stream, rate=rate).tagged(symbol_rate=symbol_rate, rolloff=None, span=None)
 
     @classmethod
     def delay_of(cls, settings: MatchedFilterSettings, stream: Stream) -> float:

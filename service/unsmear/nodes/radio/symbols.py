@@ -1,16 +1,16 @@
 """The `symbols` node."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from unsmear.design.modulations import bits_per_symbol, points, root_raised_cosine
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.random_sequence import key_for
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_CHANNELS, Samples
 from unsmear.nodes.radio.modulation import ModulationName
 
@@ -100,9 +100,7 @@ class Symbols(Source[SymbolsSettings]):
             settings.channels,
             settings.complex or points(settings.modulation).dtype.kind == "c",
             stream.double,
-            modulation=settings.modulation,
-            symbol_rate=stream.rate,
-        )
+        ).tagged(modulation=settings.modulation, symbol_rate=stream.rate)
         if settings.samples_per_symbol == 1:
             return output
-        return replace(output, rolloff=settings.rolloff, span=settings.span)
+        return output.tagged(rolloff=settings.rolloff, span=settings.span)

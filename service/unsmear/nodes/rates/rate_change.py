@@ -10,9 +10,10 @@ import numpy as np
 from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
 
 from unsmear.errors import InputError, bad_setting
-from unsmear.nodes.core.engine import Engine, Ports, S, Stream
+from unsmear.nodes.core.engine import Engine, S
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import context_of, to_array
 
 MAX_FACTOR = 4096

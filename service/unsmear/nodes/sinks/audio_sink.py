@@ -7,8 +7,8 @@ import numpy as np
 from unsmear.devices.playback import BridgedPlayback, Pacer, Playback
 from unsmear.devices.portaudio_supervisor import Found
 from unsmear.errors import InputError, bad_setting
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.node import Sink
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.transports.audio_device import (
     FAULTS,
     LONE_WAIT_SECONDS,
@@ -27,7 +27,7 @@ class AudioSinkEngine(DeviceEngine[AudioSinkSettings]):
 
     def start(self) -> None:
         settings, stream = self.settings, self.ports.input
-        route = self.ports.route or settings.lone_route(
+        route = self.planned_route() or settings.lone_route(
             settings.find(stream.rate, stream.channels),
             stream.rate,
             outputs=settings.channel_map(stream.channels),
@@ -63,7 +63,7 @@ class AudioSinkEngine(DeviceEngine[AudioSinkSettings]):
             y = y.astype(np.float32, copy=False)
             if y.shape[1] != (width := len(self._rings.route.outputs)):
                 y = np.repeat(y, width, axis=1)
-            if self.ports.route:  # the head keeps the pace
+            if self.ports.resource:  # the head keeps the pace
                 self._playback.write(y)
             else:
                 self._write_at_pace(y)

@@ -6,7 +6,8 @@ import numpy as np
 
 from unsmear.errors import RunError, bad_setting
 from unsmear.formats.signals.samples import ENCODINGS
-from unsmear.nodes.core.engine import Engine, Ports, S, Stream
+from unsmear.nodes.core.engine import Engine, S
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, Backlog, Outflow
 
 #: With this much waiting for the reader, the stream is held back.

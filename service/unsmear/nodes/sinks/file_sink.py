@@ -12,9 +12,10 @@ from unsmear.formats.signals.file_types import writer_class
 from unsmear.formats.signals.image import ImageLayout, ImageWriter
 from unsmear.formats.signals.writer import BUFFER_VALUES, Layout, PlainWriter, Writer
 from unsmear.kernels.filters.delay_line import DelayLine
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import OutputFile, Samples
 
 #: The limit on skip_end x channels.

@@ -11,9 +11,9 @@ import numpy as np
 from unsmear.errors import InputError, bad_setting
 from unsmear.formats.signals.samples import ENCODINGS, Encoding, EncodingName
 from unsmear.formats.text.lines import format_lines
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import MAX_CHANNELS
 from unsmear.nodes.sinks.external_sink import FAULTS, OutflowEngine, check_fit
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, Outflow

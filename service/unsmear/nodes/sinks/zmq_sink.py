@@ -12,9 +12,9 @@ from unsmear.formats import wire
 from unsmear.formats.frame import Frame
 from unsmear.formats.signals import gnuradio_tags
 from unsmear.formats.signals.samples import ENCODINGS, EncodingName
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import fixed
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import MAX_CHANNELS
 from unsmear.nodes.sinks.external_sink import FAULTS, OutflowEngine, check_fit
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, Outflow

@@ -8,9 +8,9 @@ import numpy as np
 
 from unsmear.devices.capture import BridgedCapture, Capture
 from unsmear.devices.portaudio_supervisor import Found
-from unsmear.nodes.core.engine import Ports, Stream
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import fixed
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Samples
 from unsmear.nodes.transports.audio_device import (
     FAULTS,
@@ -41,7 +41,7 @@ class AudioSourceEngine(DeviceEngine[AudioSourceSettings]):
 
     def start(self) -> None:
         settings, stream = self.settings, self.ports.output
-        route = self.ports.route or settings.lone_route(
+        route = self.planned_route() or settings.lone_route(
             settings.find(stream.rate),
             stream.rate,
             inputs=settings.channel_map(stream.channels),
@@ -86,7 +86,7 @@ class AudioSourceEngine(DeviceEngine[AudioSourceSettings]):
 
     def _read(self, count: int) -> np.ndarray:
         assert self._capture and self._rings
-        if self.ports.route:  # the head has waited
+        if self.ports.resource:  # the head has waited
             return self._capture.read(count)
         y, done = np.empty((count, self.ports.output.channels), np.float32), 0
         while done < count:

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from unsmear.nodes.core.engine import Engine, Ports, S
+from unsmear.nodes.core.engine import Engine, S
+from unsmear.nodes.core.stream import Ports
 
 WAIT_SECONDS = 0.05
 
@@ -58,7 +59,7 @@ class _Buffer:
         self.held -= count
         return self._pieces.popleft()
 
-    def take(self, y: np.ndarray) -> int:
+    def drain_into(self, y: np.ndarray) -> int:
         """Move samples into `y`, and return how many."""
         done = 0
         while self._pieces and done < len(y):
@@ -124,8 +125,8 @@ class InflowEngine(Engine[S]):
 
     def _gather(self, buffer: _Buffer, count: int) -> np.ndarray:
         y = np.empty((count, self.ports.output.channels), self.dtype)
-        done = buffer.take(y)
+        done = buffer.drain_into(y)
         while done < count and not buffer.inflow.ended:  # alone, with no head to wait for it
             buffer.fill(count - done, WAIT_SECONDS)
-            done += buffer.take(y[done:])
+            done += buffer.drain_into(y[done:])
         return y[:done]

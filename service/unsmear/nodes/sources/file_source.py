@@ -18,9 +18,10 @@ from unsmear.formats.signals.writer import BUFFER_VALUES
 from unsmear.formats.tables.cells import unit_named
 from unsmear.formats.tables.reader import TableReader
 from unsmear.formats.text.decoding import unreadable
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import (
     DEFAULT_RATE,
     MAX_CHANNELS,

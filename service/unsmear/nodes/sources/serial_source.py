@@ -12,9 +12,9 @@ from unsmear.errors import InputError
 from unsmear.formats.signals.samples import ENCODINGS, Encoding, EncodingName
 from unsmear.formats.signals.sync_frames import SyncFrameParser
 from unsmear.formats.text.lines import LineParser
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import fixed
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import Samples
 from unsmear.nodes.sources.external_source import Inflow, InflowEngine
 from unsmear.nodes.sources.line_settings import FAULTS, LineSettings

@@ -9,10 +9,11 @@ from pydantic import model_validator
 
 from unsmear.errors import bad_setting
 from unsmear.nodes.channels.noise_kinds import pink_from, pink_state
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.random_sequence import Draws, key_for
 from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_CHANNELS, Samples
 
 
@@ -105,12 +106,12 @@ class SignalEngine(Engine[SignalSettings]):
         return y
 
     def _white(self, count: int) -> np.ndarray:
-        noise = self._draws.take(self.key, self.position, count)
+        noise = self._draws.draw(self.key, self.position, count)
         y = np.multiply(noise.view(np.float32), self._scale, dtype=self.ports.output.real_dtype)
         return y.view(self.dtype)
 
     def _pink(self, count: int) -> np.ndarray:
-        noise = self._draws.take(self.key, self.position, count)
+        noise = self._draws.draw(self.key, self.position, count)
         return pink_from(noise, self.pink, self._scale, self.dtype)
 
     def _sine(self, count: int) -> np.ndarray:

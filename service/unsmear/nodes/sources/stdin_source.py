@@ -10,9 +10,9 @@ import numpy as np
 from unsmear.errors import InputError, RunError
 from unsmear.formats.signals.samples import ENCODINGS, EncodingName, Unpacker
 from unsmear.formats.text.lines import LineParser
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import fixed
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.sources.external_source import Inflow, InflowEngine
 from unsmear.nodes.sources.line_settings import FAULTS, LineSettings
 from unsmear.nodes.sources.read_ahead import ReadAhead

@@ -12,9 +12,9 @@ from unsmear.formats import wire
 from unsmear.formats.frame import Frame
 from unsmear.formats.signals import gnuradio_tags
 from unsmear.formats.signals.samples import ENCODINGS, EncodingName, Unpacker
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import fixed
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import MAX_CHANNELS
 from unsmear.nodes.sources.external_source import Inflow, InflowEngine
 from unsmear.nodes.transports.zmq_socket import MAX_MESSAGE_BYTES, ZmqSettings, ZmqSocket

@@ -10,8 +10,9 @@ from pydantic import PlainValidator, WithJsonSchema
 from unsmear.devices.portaudio_supervisor import Found, Keeper, look_up
 from unsmear.devices.rings import Rings, Route, make_folder
 from unsmear.errors import InputError, RunError, bad_setting, shown
-from unsmear.nodes.core.engine import Engine, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import Samples
 
 MAX_DEVICE_CHANNELS = 256
@@ -100,6 +101,10 @@ class DeviceEngine(Engine[D]):
     _rings: Rings | None = None
     _keeper: Keeper | None = None
     _own_folder = ""
+
+    def planned_route(self) -> Route | None:
+        """None outside a pipeline."""
+        return Route.from_dict(self.ports.resource) if self.ports.resource else None
 
     def connect(self, route: Route, keep: bool) -> Rings:
         if not route.path:

@@ -14,9 +14,10 @@ import numpy as np
 from unsmear.errors import RunError
 from unsmear.formats.signals.npy import NpyReader
 from unsmear.formats.signals.writer import Writer
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink, Source
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import InputFile
 from unsmear.nodes.sinks.file_sink import FileSinkEngine, FileSinkSettings
 
@@ -127,4 +128,4 @@ class TapeSource(Source[TapeSourceSettings]):
     def output_of(
         cls, settings: TapeSourceSettings, stream: Stream, others: tuple[Stream, ...]
     ) -> Stream:
-        return replace(Stream(**settings.stream), double=stream.double)
+        return replace(Stream.from_dict(settings.stream), double=stream.double)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from unsmear.errors import InputError
 from unsmear.formats.signals.samples import ENCODINGS
-from unsmear.nodes.core.engine import Ports, Stream
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, Context
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS
 from unsmear.nodes.sinks.zmq_sink import ZmqSinkEngine, ZmqSinkSettings
@@ -22,7 +22,7 @@ class Sender:
     """Keywords are `zmq_sink`'s settings; `dtype` is float32 and `channels` 1 unless given."""
 
     def __init__(self, endpoint: str, **settings: Any) -> None:
-        given = ZmqSinkSettings.read({"endpoint": endpoint, **settings}, Context())
+        given = ZmqSinkSettings.from_values({"endpoint": endpoint, **settings}, Context())
         is_complex = ENCODINGS[given.dtype or "float32"].is_complex
         self._stream = stream = Stream(DEFAULT_RATE, given.channels or 1, is_complex)
         self._engine = ZmqSinkEngine(given, Ports(stream, (), stream))
@@ -76,7 +76,7 @@ class Receiver:
 
     def __init__(self, endpoint: str, **settings: Any) -> None:
         self._counters: Counter[str] = Counter()
-        given = ZmqSourceSettings.read({"endpoint": endpoint, **settings}, Context())
+        given = ZmqSourceSettings.from_values({"endpoint": endpoint, **settings}, Context())
         self._inflow = ZmqInflow(given, self._counters)
         #: With the port filled in, if it was `*`.
         self.endpoint: str = self._inflow.link.endpoint

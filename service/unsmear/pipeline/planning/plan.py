@@ -8,9 +8,9 @@ from typing import Any
 
 from unsmear.devices.rings import Route
 from unsmear.errors import bad_setting, shown, suggest
-from unsmear.nodes.core.engine import Ports
 from unsmear.nodes.core.node import Node, Source
 from unsmear.nodes.core.settings import Settings
+from unsmear.nodes.core.stream import Ports
 from unsmear.pipeline.planning.document import Document
 from unsmear.pipeline.planning.options import Options
 
@@ -23,6 +23,11 @@ class PlannedNode:
     #: The nodes it reads, in the order its engine takes them. A source has none.
     inputs: tuple[str, ...]
     ports: Ports
+
+    @property
+    def route(self) -> Route | None:
+        """Its stream on a sound device."""
+        return Route.from_dict(self.ports.resource) if self.ports.resource else None
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ class Plan:
 
     @property
     def routes(self) -> list[Route]:
-        return [node.ports.route for node in self.nodes.values() if node.ports.route]
+        return [route for node in self.nodes.values() if (route := node.route)]
 
     @property
     def file(self) -> Path | None:

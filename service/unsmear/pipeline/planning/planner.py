@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from unsmear.errors import InputError, Problem, bad_setting, problems_of, shown, suggest
-from unsmear.nodes.core.engine import Ports, Stream
 from unsmear.nodes.core.node import Node, Source
 from unsmear.nodes.core.registry import node_class
 from unsmear.nodes.core.settings import Settings
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, Context
 from unsmear.pipeline.planning.changes import WIRING_KEYS, ChangeRequest, check_change, notices_in
 from unsmear.pipeline.planning.document import Document, name_of
@@ -104,8 +104,10 @@ class _Planner:
                 self.problems.append(Problem((str(key),), f"unknown key; {suggest(key, known)}"))
             elif key in Options.model_fields:
                 with self._noting():
-                    values.update(Options.read({key: value}, self._context(None, key)).given())
-        return Options.read(values, Context())
+                    values.update(
+                        Options.from_values({key: value}, self._context(None, key)).given()
+                    )
+        return Options.from_values(values, Context())
 
     def _rate_from_sources(self) -> float:
         sound = self.document.values.get("rate") is None
@@ -115,14 +117,20 @@ class _Planner:
                 if issubclass(kind, Source):
                     overridden = self.document.overridden_in("nodes", index)
                     context = Context(None, self.document.folder, overridden)
-                    if rate := kind.rate_of(kind.settings_class.read(_own(entry, kind), context)):
+                    if rate := kind.rate_of(
+                        kind.settings_class.from_values(_own(entry, kind), context)
+                    ):
                         return rate
             except InputError:
                 sound = False  # reported when the node is added; its rate may be the missing one
         for entry in self.entries:
             try:
                 if (kind := _kind_of(entry, self.document.folder)).type_name in DEVICE_TYPES:
-                    return kind.settings_class.read(_own(entry, kind), Context()).find(None).rate
+                    return (
+                        kind.settings_class.from_values(_own(entry, kind), Context())
+                        .find(None)
+                        .rate
+                    )
             except InputError:
                 sound = False
         if any(isinstance(e, Mapping) and e.get("type") == "symbols" for e in self.entries):
@@ -155,7 +163,7 @@ class _Planner:
             for key in entry
             if key not in keys
         ]
-        settings = kind.settings_class.read(_own(entry, kind), context)
+        settings = kind.settings_class.from_values(_own(entry, kind), context)
         self.notices += notices_in({name: context})
         if not wired or len(streams) < len(inputs):
             return  # what it reads is not known, so nothing more can be said of it
@@ -255,7 +263,7 @@ class _Planner:
                 if entry.get("at") is None:
                     message = "is missing; say when, in samples or as a time such as '2 s'"
                     self.problems.append(Problem(("schedule", index, "at"), message))
-                request = ChangeRequest.read(entry, Context(self.rate))
+                request = ChangeRequest.from_values(entry, Context(self.rate))
                 requests.append((request.at or 0, index, request))
         settings = plan.settings
         unsound = set(self.names) - set(self.nodes)

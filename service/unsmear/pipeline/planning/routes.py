@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from unsmear.devices.rings import Route
@@ -43,7 +43,8 @@ def with_routes(plan: Plan) -> Plan:
         route = routes.get(name)
         if route:
             route = _with_target(replace(route, leads=name in leaders), name, plan)
-        ports = replace(node.ports, paced=paced or node.ports.paced, route=route)
+        resource = asdict(route) if route else None
+        ports = replace(node.ports, paced=paced or node.ports.paced, resource=resource)
         routed[name] = replace(node, ports=ports)
     return replace(plan, nodes=routed)
 

@@ -106,7 +106,7 @@ class _Draft:
         own = {key: value for key, value in plain.items() if key not in WIRING_KEYS}
         given = wanted.given()
         try:
-            keys = wanted.differences(wanted.read(own, context))
+            keys = wanted.differences(wanted.from_values(own, context))
             if keys and not own.keys() <= (expanded := wanted.expanded(own, context)).keys():
                 keys += list(own.keys() ^ expanded.keys())  # a file of settings no longer holds
         except InputError:  # such as a file that has gone since

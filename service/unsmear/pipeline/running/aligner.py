@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.nodes.core.engine import Ports
+from unsmear.nodes.core.stream import Ports
 from unsmear.nodes.rates.rate_change import simplest_fraction
 
 

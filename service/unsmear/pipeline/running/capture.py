@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from unsmear.formats.frame import Frame
-from unsmear.nodes.core.engine import Stream
+from unsmear.nodes.core.stream import Stream
 
 
 class Capture:

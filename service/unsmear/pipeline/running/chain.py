@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from unsmear.devices.rings import Route
 from unsmear.errors import InputError, RunError, UnsmearError
 from unsmear.formats.frame import Frame
-from unsmear.nodes.core.engine import Engine, Ports, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.registry import node_class
 from unsmear.nodes.core.running import RunningNode
+from unsmear.nodes.core.stream import Ports
 from unsmear.nodes.core.values import Context
 from unsmear.pipeline.running.aligner import Aligner
 
@@ -77,7 +77,7 @@ class Chain:
             node = self.nodes[name]
             with blaming(name):
                 context = Context(node.ports.input.rate)
-                engine = node.prepare(node.engine.settings.read(change["settings"], context))
+                engine = node.prepare(node.engine.settings.from_values(change["settings"], context))
             own_fade = round(fade * node.ports.output.rate / self._rate)
             prepared.append(_Prepared(node, engine, frozenset(change["changed"]), own_fade))
         self._prepared[ticket] = prepared
@@ -89,7 +89,7 @@ class Chain:
     def commit(self, tickets: Sequence[int], fading: bool = True) -> None:
         for ticket in tickets:
             for node, engine, changed, fade in self._prepared.pop(ticket, ()):
-                node.commit(engine, changed, fade if fading else 0)
+                node.fade_to(engine, changed, fade if fading else 0)
 
     def suspect(self, thread: threading.Thread) -> str | None:
         """The node that `thread` is in, unless it is compiling, or a sink waiting for a reader."""
@@ -137,16 +137,9 @@ def cause_of(error: BaseException) -> str:
 
 
 def _build(spec: Mapping[str, Any]) -> RunningNode:
-    kind, given = node_class(spec["type"]), spec["ports"]
-    streams = {
-        "input": Stream(**given["input"]),
-        "others": tuple(Stream(**stream) for stream in given["others"]),
-        "output": Stream(**given["output"]),
-        "route": given["route"] and Route.read(given["route"]),
-    }
-    ports = Ports(**{**given, **streams})
+    kind, ports = node_class(spec["type"]), Ports.from_dict(spec["ports"])
     with blaming(spec["name"]):
-        settings = kind.settings_class.read(spec["settings"], Context(ports.input.rate))
+        settings = kind.settings_class.from_values(spec["settings"], Context(ports.input.rate))
         return RunningNode(kind.engine_class, settings, ports)
 
 

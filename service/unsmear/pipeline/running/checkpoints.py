@@ -47,14 +47,14 @@ def load_nodes(
 
 def _load(node: RunningNode, state: Mapping[str, Any], changed: frozenset[str]) -> None:
     committed = node.engine
-    then = committed.settings.read(state["settings"], Context(node.ports.input.rate))
+    then = committed.settings.from_values(state["settings"], Context(node.ports.input.rate))
     if not changed and same(then.given(), committed.settings.given()):
         committed.load(state["memory"])
         return
     # Go back to the settings that the state belongs to, then make the change again.
-    node.commit(node.prepare(then), frozenset({"reset"}), 0)
+    node.fade_to(node.prepare(then), frozenset({"reset"}), 0)
     node.engine.load(state["memory"])
-    node.commit(node.prepare(committed.settings), changed, 0)
+    node.fade_to(node.prepare(committed.settings), changed, 0)
 
 
 def _can_travel(value: Any) -> bool:

@@ -33,7 +33,7 @@ class Head:
         self._rate, self._block = spec["rate"], spec["block"]
         self._chain, sources = chain, chain.sources
         self._waiting = {name: source for name, source in sources.items() if source.engine.waits()}
-        route = spec["pacer"] and Route.read(spec["pacer"])
+        route = spec["pacer"] and Route.from_dict(spec["pacer"])
         self._pacer = Pacer(Rings(route), self._rate) if route else None
         self._recording = bool(route and route.inputs)
         #: A device or a source keeps the time; failing that, the machine's clock may.

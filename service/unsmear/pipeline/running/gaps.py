@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unsmear.formats.frame import Frame
-from unsmear.nodes.core.engine import Engine, Stream
+from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.running import RunningNode
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.rates.rate_change import simplest_fraction
 from unsmear.pipeline.running.chain import Chain, blaming
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, get_args
 
 from unsmear.errors import InputError, problems_of, shown, suggest
-from unsmear.nodes.core.engine import Stream
 from unsmear.nodes.core.node import Source
+from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import Context
 from unsmear.pipeline.planning.document import Document
 from unsmear.pipeline.planning.options import Options
@@ -40,7 +40,7 @@ class OwnFile:
         self._document, self.name = document, name
         given = {key: document.values[key] for key in OWN_OPTIONS if key in document.values}
         try:
-            self.options = Options.read(given, self._context(None))
+            self.options = Options.from_values(given, self._context(None))
         except InputError as error:
             raise document.refusal(problems_of(error)) from None
         placed, groups = place_nodes(document)
@@ -79,7 +79,7 @@ class OwnFile:
 
     def _node_from(self, wire: Mapping[str, Any], users: list[FileUser]) -> dict[str, Any]:
         node = self._placed(wire["name"])
-        ports: dict[str, Any] = {**wire["ports"], "route": None}
+        ports: dict[str, Any] = {**wire["ports"], "resource": None}
         stream, wanted = Stream(**ports["input"]), Stream(**ports["output"])
         context = _Sealed(stream.rate)
         users.append(FileUser(("nodes", node.entry), node.name, context))
@@ -124,7 +124,7 @@ class OwnFile:
                 sealed.known |= frozenset(paths)
                 own = paths if isinstance(own, list) else paths[0]
             values[key] = own
-        return model.read(values, sealed)
+        return model.from_values(values, sealed)
 
     def _context(self, rate: float | None, *where: str | int) -> Context:
         return Context(rate, self._document.folder, self._document.overridden_in(*where))

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from unsmear.analysis.eye_diagram import ROLLOFF, edge_of, eye_lines, instants
 from unsmear.design.modulations import points
+from unsmear.nodes.radio.symbol_format import symbol_format
 from unsmear.sweeps.plots.curves import Curve, shortened
 from unsmear.sweeps.plots.style import look, published
 from unsmear.sweeps.results import Result, Trace
@@ -32,7 +33,7 @@ def draw_constellations(stem: Path, curves: Sequence[Curve], where: str) -> None
         for axes, trace, result, stage, colour in _panels(figure, curves):
             read_at = instants(trace.samples, trace.samples_per_symbol).astype(int)
             symbols = trace.samples[read_at][-_DOTS:]
-            modulation = result.point.nodes[result.point.score].input.modulation
+            modulation = symbol_format(result.point.nodes[result.point.score].input).modulation
             ideal = points(modulation) if modulation and stage == "after" else np.zeros(0)
             edge = edge_of(np.concatenate([symbols.real, symbols.imag]), ideal)
             if np.iscomplexobj(symbols):

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
+from unsmear.nodes.radio.symbol_format import symbol_format
 from unsmear.sweeps.plots.curves import Curve, point_of
 from unsmear.sweeps.plots.style import Legend, add_legend, look, published
 from unsmear.sweeps.results import Result
@@ -52,7 +53,9 @@ def draw_learning(stem: Path, curves: Sequence[Curve], where: str) -> None:
             (line,) = axes.plot(*mean_curve(place.results), markevery=marks, **style)
             legend.append((line, curve.label))
             point = point_of(place)
-            trainings.setdefault(point.nodes[point.score].input.training, []).append(curve.label)
+            trainings.setdefault(symbol_format(point.nodes[point.score].input).training, []).append(
+                curve.label
+            )
             if (floor := floor_db(point)) is not None:
                 floors.setdefault(round(floor, 2), []).append(style["color"])
         for floor, colours in floors.items():

@@ -1,0 +1,87 @@
+"""The description of a signal (`Stream`), and of a node's inputs and output (`Ports`)."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from unsmear.errors import bad_setting
+from unsmear.nodes.core.released_tags import with_released_tags
+
+
+@with_released_tags
+@dataclass(frozen=True)
+class Stream:
+    """What is known of a signal before any sample of it. `rate` is in Hz."""
+
+    rate: float
+    channels: int = 1
+    is_complex: bool = False
+    double: bool = False
+    #: Neighbouring channels that make one pixel: 3 in a colour image.
+    planes: int = 1
+    #: Plain JSON facts from a source's file that a sink keeps, such as column names and time.
+    carried: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    #: Plain JSON facts that a node states for those downstream. A live change cannot alter them.
+    tags: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    @cached_property
+    def real_dtype(self) -> np.dtype:
+        return np.dtype(np.float64 if self.double else np.float32)
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.real_dtype, np.complex64 if self.is_complex else np.float32)
+
+    def zeros(self, count: int) -> np.ndarray:
+        return np.zeros((count, self.channels), self.dtype)
+
+    def tagged(self, **tags: Any) -> Self:
+        """This stream with these tags set. None removes one."""
+        merged = {**self.tags, **tags}
+        return replace(self, tags={key: tag for key, tag in merged.items() if tag is not None})
+
+    def in_planes(self, planes: int | None) -> Self:
+        """This stream as a node's `planes` setting sees it."""
+        if planes and self.channels % planes:
+            raise bad_setting(
+                "planes", f"{planes} does not divide {self.channels:,} channels; leave it out"
+            )
+        return replace(self, planes=planes or self.planes)
+
+    def describe_samples(self, count: float) -> str:
+        return f"{count:,.10g} ({1000 * count / self.rate:.4g} ms)" if count else "0"
+
+    def as_dict(self) -> dict[str, Any]:
+        """The stored form, in which tags stand beside the fields."""
+        fields = asdict(self)
+        return {**fields.pop("tags"), **fields}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `as_dict`."""
+        fields = {key: stored[key] for key in cls.__dataclass_fields__ if key in stored}
+        return cls(**fields).tagged(**{key: stored[key] for key in stored.keys() - fields})
+
+
+@dataclass(frozen=True)
+class Ports:
+    """A node's place in a pipeline. A source's input has no channels: it only counts samples."""
+
+    input: Stream
+    others: tuple[Stream, ...]
+    output: Stream
+    name: str = ""
+    #: The stream keeps time with a clock, so waiting makes it late.
+    paced: bool = False
+    #: Plain JSON values that name what the planner has reserved for this node, if anything.
+    resource: dict[str, Any] | None = None
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> Self:
+        """The inverse of `dataclasses.asdict`."""
+        streams: dict[str, Any] = {key: Stream(**fields[key]) for key in ("input", "output")}
+        streams["others"] = tuple(Stream(**stream) for stream in fields["others"])
+        return cls(**{**fields, **streams})
