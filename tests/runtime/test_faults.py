@@ -158,7 +158,7 @@ def test_what_counts_as_a_hang(monkeypatch, pulse, building, verdict):
         hang_detection, "time", type("Clock", (), {"monotonic": lambda: next(clock)})
     )
     with subprocess.Popen([sys.executable, "-Ic", "input()"], stdin=subprocess.PIPE) as process:
-        watch = hang_detection.HangWatch(process.pid, block_seconds=0.01)
+        watch = hang_detection.Watchdog(process.pid, block_seconds=0.01)
         verdicts = [watch.look(pulse(n), building) for n in range(50)]
         process.kill()
     assert verdicts[:9] == [None] * 9 and verdicts[-1] == verdict

@@ -7,6 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a setting, such as eq.step=0.1."),
+]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 QuietFlag = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 NoPlotFlag = Annotated[bool, typer.Option("--no-plot", help="Draw nothing.")]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from unsmear.cli.output import JsonFlag, print_json, print_table, tell
+from unsmear.cli.output import JsonFlag, Overrides, print_json, print_table, tell
 from unsmear.cli.running.web import WebHost, WebPort, dashboard
 from unsmear.cli.shipped import STARTER, copy_pipeline, shipped
 
@@ -18,10 +18,6 @@ if TYPE_CHECKING:
 DEFAULT_FILE = Path("config.yaml")
 
 File = Annotated[Path, typer.Argument(help="The pipeline's YAML file.")]
-Overrides = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a setting, such as eq.step=0.1."),
-]
 
 
 def run(

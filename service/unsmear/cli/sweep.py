@@ -7,8 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from unsmear.cli.output import JsonFlag, NoPlotFlag, QuietFlag, plain, print_json, print_table, tell
-from unsmear.cli.pipelines import Overrides
+from unsmear.cli.output import (
+    JsonFlag,
+    NoPlotFlag,
+    Overrides,
+    QuietFlag,
+    plain,
+    print_json,
+    print_table,
+    tell,
+)
 from unsmear.cli.progress import showing_progress
 from unsmear.errors import InputError, RunError
 

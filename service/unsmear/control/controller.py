@@ -1,17 +1,15 @@
-"""Takes one plan from start to end, and answers the control methods meanwhile."""
+"""The controller: runs one plan from start to end, and answers the control methods meanwhile."""
 
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Coroutine
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import zmq.asyncio
 
-from unsmear.control.changes.timeline import Pending, Timeline
-from unsmear.control.feature import Feature
-from unsmear.control.features import FEATURES
+from unsmear.control.changes.timeline import ChangeListener, Pending, Timeline
 from unsmear.control.latency import latency_of
 from unsmear.control.recovery import Recovery
 from unsmear.control.rpc.server import ControlServer
@@ -19,11 +17,46 @@ from unsmear.errors import RunError, UnsmearError
 from unsmear.nodes.core.values import Context
 from unsmear.pipeline.planning.changes import ChangeRequest
 from unsmear.pipeline.planning.plan import Plan
+from unsmear.pipeline.running.stage import Event, Stage
 from unsmear.runtime.stage_handles import StageHandle
 from unsmear.runtime.supervisor import Supervisor
 
 # A stage that takes longer than this to give its status is shown as it last was.
 STATUS_SECONDS = 0.25
+
+
+class Feature(ChangeListener):
+    """A part of the controller that is not needed just to move samples."""
+
+    #: The coroutines that become control methods of the same names.
+    methods: ClassVar[tuple[str, ...]] = ()
+    #: The events that `on_event` is given.
+    events: ClassVar[tuple[Event, ...]] = ()
+
+    def __init__(self, controller: "Controller") -> None:
+        self.controller, self.plan = controller, controller.plan
+        self.supervisor, self.timeline = controller.supervisor, controller.timeline
+
+    @classmethod
+    def is_needed(cls, plan: Plan) -> bool:
+        return True
+
+    async def open(self) -> None:
+        """Before any stage starts. An `InputError` here leaves every output untouched."""
+
+    async def start(self) -> None:
+        """Every node is built; the sinks are about to open."""
+
+    async def close(self, error: BaseException | None) -> None:
+        """Every stage has gone. Called even if `open` was not."""
+
+    def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
+        """Something has happened in or to a stage, or in the controller if `stage` is empty."""
+
+    def status(self) -> dict[str, Any]:
+        """Keys to add to `status`."""
+        return {}
+
 
 F = TypeVar("F", bound=Feature)
 
@@ -31,21 +64,21 @@ F = TypeVar("F", bound=Feature)
 class Controller:
     """Lives on one event loop. Nothing here waits in a way that keeps `status` from answering."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, features: Iterable[type[Feature]]) -> None:
         self.plan = plan
         self.state = "starting"
         self.endpoint: str | None = None
         self.context = zmq.asyncio.Context()
         self.supervisor = Supervisor(plan, self.context, self.announce)
         self.timeline = Timeline(plan, self.supervisor)
-        self._recovery = Recovery(self)
+        self._recovery = Recovery(plan, self.supervisor, self.timeline)
         self._running, self._finished, self._closed = (asyncio.Event() for _ in range(3))
         self._stop_wanted = False
         self._terminated: str | None = None
         self.statuses: dict[str, dict[str, Any]] = {}
         self._summaries: dict[str, dict[str, Any]] = {}
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._features = self.timeline.listeners = [kind(self) for kind in FEATURES]
+        self._features = [kind(self) for kind in features if kind.is_needed(plan)]
+        self.timeline.listeners = self._features
         self.methods = {name: getattr(self, name) for name in ("status", "get", "set", "stop")}
         for feature in self._features:
             self.methods.update({name: getattr(feature, name) for name in feature.methods})
@@ -95,7 +128,7 @@ class Controller:
         self.plan.node(node, "node")
         await self.until_running()
         index = next(i for i, stage in enumerate(self.plan.stages) if node in stage.nodes)
-        return await self.supervisor.call(self.supervisor.stages[index], "get", node=node)
+        return await self.supervisor.call(self.supervisor.stages[index], Stage.get, node)
 
     async def set(
         self, changes: Any, at: Any = None, fade: Any = None, if_revision: Any = None
@@ -116,7 +149,7 @@ class Controller:
     async def stop(self) -> dict[str, Any]:
         """Drain the stream and close the sinks, then answer."""
         self._stop_wanted = True
-        self.spawn(self._drain())
+        self.supervisor.spawn(self._drain())
         await self._closed.wait()
         if self.state == "failed":
             raise self.supervisor.failure.result()
@@ -132,9 +165,9 @@ class Controller:
         for feature in self._features:
             await feature.start()
         for stage in supervisor.stages:  # in order: sources open before any sink is touched
-            await supervisor.call(stage, "start")
+            await supervisor.call(stage, Stage.start)
         for stage in reversed(supervisor.stages):
-            await supervisor.call(stage, "go")
+            await supervisor.call(stage, Stage.start_stream)
         self._recovery.begin()
         self.state = "running"
         self._running.set()
@@ -142,45 +175,36 @@ class Controller:
     async def _drain(self) -> None:
         await self.until_running()
         if self.state == "running":
-            self.state = "stopping"
-            await self.supervisor.call(self.supervisor.stages[0], "stop")
+            self.state, self._recovery.stopping = "stopping", True
+            await self.supervisor.call(self.supervisor.first, Stage.stop)
 
-    def announce(self, stage: str, event: str, details: dict[str, Any]) -> None:
+    def announce(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         """Something has happened in or to a stage."""
-        self._recovery.on_event(stage, event, details)
         for feature in self._features:
-            feature.on_event(stage, event, details)
+            if event in feature.events:
+                feature.on_event(stage, event, details)
         if event == "applied":
             self.timeline.note_applied(details["tickets"], details["position"])
-            self.spawn(self.timeline.prepare_ahead())
+            self.supervisor.spawn(self.timeline.prepare_ahead())
+        elif event == "gap":
+            self._recovery.note_gap(stage, details["count"])
         elif event == "sources_ended":
             tail = self.plan.tail(self.timeline.settings_at(details["position"] - 1))
             self._recovery.end = details["position"] + tail
-            self.spawn(self.supervisor.call(self.supervisor.stages[0], "ring_out", count=tail))
+            self.supervisor.spawn(self.supervisor.call(self.supervisor.first, Stage.ring_out, tail))
         elif event == "terminated":
             self._terminated = stage
-            self.spawn(self._drain())
+            self.supervisor.spawn(self._drain())
         elif event == "finished":
+            self._recovery.finished[stage] = details["status"]["position"]
             self.statuses[stage], self._summaries[stage] = details["status"], details["summaries"]
             if len(self._summaries) == len(self.plan.stages):
                 self._finished.set()
 
-    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
-        """Do `work` in the background. If it fails, so does the run."""
-
-        def finish(task: asyncio.Task[None]) -> None:
-            self._tasks.discard(task)
-            if not task.cancelled() and (error := task.exception()):
-                self.supervisor.fail(RunError(str(error) or repr(error)))
-
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(finish)
-
     async def _refresh(self, stage: StageHandle) -> None:
         with suppress(TimeoutError, UnsmearError):
             async with asyncio.timeout(STATUS_SECONDS):
-                status = await self.supervisor.call_once(stage, "status")
+                status = await self.supervisor.call_once(stage, Stage.status)
             if stage.name not in self._summaries:
                 self.statuses[stage.name] = status
 

@@ -4,7 +4,7 @@ import asyncio
 import inspect
 from typing import Any
 
-from unsmear.control.feature import Feature
+from unsmear.control.controller import Feature
 from unsmear.designers import METHODS, recipe_class
 from unsmear.nodes.core.descriptions import schema_of, summary_of
 from unsmear.nodes.core.settings import is_live

@@ -1,12 +1,10 @@
 """The state of the links between stages, for `status` and for whoever started the run."""
 
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from unsmear.control.feature import Feature
-
-if TYPE_CHECKING:
-    from unsmear.control.controller import Controller
+from unsmear.control.controller import Controller, Feature
+from unsmear.pipeline.running.stage import Event
 
 _NEWS = {
     "waiting": "waiting for {stage}; start `unsmear stage` there, with the same keys",
@@ -20,15 +18,17 @@ _log = logging.getLogger("unsmear")
 
 
 class Hosts(Feature):
-    def __init__(self, controller: "Controller") -> None:
+    events = ("link", "link_damaged")
+
+    def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self._states = dict.fromkeys(self.plan.options.stages, "new")
         self._damaged = self._cuts = 0
 
-    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
+    def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         if event == "link_damaged":
             self._damaged += details["count"]
-        elif event == "link":
+        else:
             before, state = self._states[stage], details["state"]
             self._states[stage] = state
             self._cuts += state == "cut"

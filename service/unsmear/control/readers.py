@@ -2,21 +2,27 @@
 
 import asyncio
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from unsmear.control.feature import Feature
+from unsmear.control.changes.timeline import Pending
+from unsmear.control.controller import Feature
 from unsmear.errors import InputError, UnsmearError
 from unsmear.nodes.sinks.external_sink import OutflowEngine
-
-if TYPE_CHECKING:
-    from unsmear.control.changes.timeline import Pending
+from unsmear.pipeline.planning.plan import Plan
+from unsmear.pipeline.running.stage import Event, Stage
 
 POLL_SECONDS = 0.05
 
 
 class Readers(Feature):
+    events = ("reader_left",)
     _watcher: asyncio.Task[None] | None = None
     _stopper: asyncio.Task[None] | None = None
+
+    @classmethod
+    def is_needed(cls, plan: Plan) -> bool:
+        engines = (node.kind.engine_class for node in plan.nodes.values())
+        return any(issubclass(engine, OutflowEngine) or engine.waits() for engine in engines)
 
     async def open(self) -> None:
         for kind in ("stdin_source", "stdout_sink"):
@@ -35,12 +41,12 @@ class Readers(Feature):
         for task in filter(None, (self._watcher, self._stopper)):
             task.cancel()
 
-    async def on_commit(self, entry: "Pending") -> None:
+    async def on_commit(self, entry: Pending) -> None:
         if self._watcher:
-            self.controller.spawn(self._make_way(entry.change.at))
+            self.supervisor.spawn(self._make_way(entry.change.at))
 
-    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
-        if event == "reader_left" and not self._stopper:
+    def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
+        if not self._stopper:
             self._stopper = asyncio.create_task(self._stop())
 
     def _stages(self) -> list[int]:
@@ -65,13 +71,13 @@ class Readers(Feature):
 
     async def _make_way(self, at: int) -> None:
         """A change travels with the samples, so those ahead of it have to go somewhere."""
-        supervisor = self.controller.supervisor
+        supervisor = self.supervisor
         with suppress(UnsmearError):
-            if at <= (await supervisor.call(supervisor.stages[0], "status"))["position"]:
+            if at <= await supervisor.call(supervisor.first, Stage.position):
                 await self._hurry(at)
 
     async def _hurry(self, change_at: int | None) -> None:
-        supervisor = self.controller.supervisor
+        supervisor = self.supervisor
         for index in self._stages():
             with suppress(UnsmearError):
-                await supervisor.call(supervisor.stages[index], "hurry", change_at=change_at)
+                await supervisor.call(supervisor.stages[index], Stage.hurry, change_at)

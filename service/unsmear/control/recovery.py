@@ -5,16 +5,16 @@ import math
 import time
 from collections import Counter
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from unsmear.control.changes.timeline import Snapshot, Timeline, part_of
 from unsmear.errors import RunError
+from unsmear.pipeline.planning.plan import Plan
 from unsmear.pipeline.running.progress import DONE, open_progress
-from unsmear.runtime.hang_detection import LOOK_SECONDS, HangWatch
+from unsmear.pipeline.running.stage import Stage
+from unsmear.runtime.hang_detection import LOOK_SECONDS, Watchdog
 from unsmear.runtime.stage_handles import ProcessStage, StageHandle
-from unsmear.runtime.supervisor import StageLost
-
-if TYPE_CHECKING:
-    from unsmear.control.controller import Controller
+from unsmear.runtime.supervisor import StageLost, Supervisor
 
 CHECKPOINT_SECONDS = 0.5
 #: Large states are copied less often, to take no more than this share of the stream's time.
@@ -27,9 +27,10 @@ _FROM_OUTSIDE = ("was killed by SIGKILL", "was stopped by a signal")
 
 
 class Recovery:
-    def __init__(self, controller: "Controller") -> None:
-        self._controller, self._plan = controller, controller.plan
-        self._supervisor, self._timeline = controller.supervisor, controller.timeline
+    def __init__(self, plan: Plan, supervisor: Supervisor, timeline: Timeline) -> None:
+        self._plan, self._supervisor, self._timeline = plan, supervisor, timeline
+        #: The run has been told to stop, so a new first stage must be told too.
+        self.stopping = False
         self.restarts: Counter[str] = Counter()
         #: By stage: how many gaps it has seen, and the source samples in them.
         self.gaps: Counter[str] = Counter()
@@ -37,7 +38,8 @@ class Recovery:
         #: Where the stream ends, once the sources have ended and a tail follows.
         self.end: int | None = None
         self._checkpoints: dict[str, dict[str, Any]] = {}
-        self._finished: dict[str, int] = {}
+        #: By stage that has finished, its last position.
+        self.finished: dict[str, int] = {}
         self._deaths: Counter[str] = Counter()
 
     def begin(self) -> None:
@@ -45,14 +47,11 @@ class Recovery:
         if self._plan.restartable:
             self._supervisor.restarting = True
             for index in range(len(self._plan.stages)):
-                self._controller.spawn(self._keep(index))
+                self._supervisor.spawn(self._supervise(index))
 
-    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
-        if event == "gap":
-            self.gaps[stage] += 1
-            self.gap_samples[stage] += details["count"]
-        elif event == "finished":
-            self._finished[stage] = details["status"]["position"]
+    def note_gap(self, stage: str, count: int) -> None:
+        self.gaps[stage] += 1
+        self.gap_samples[stage] += count
 
     def figures(self, stage: str) -> dict[str, int]:
         return {
@@ -61,25 +60,25 @@ class Recovery:
             "gap_samples": self.gap_samples[stage],
         }
 
-    async def _keep(self, index: int) -> None:
+    async def _supervise(self, index: int) -> None:
         """Each turn is the life of one process."""
         supervisor, cause = self._supervisor, None
         stage = supervisor.stages[index]
         while True:
-            chores, began = [asyncio.create_task(self._look_for_hangs(stage))], math.inf
+            tasks, began = [asyncio.create_task(self._look_for_hangs(stage))], math.inf
             try:
                 with suppress(StageLost):
                     if cause:
                         await self._restart(index)
                         self.restarts[stage.name] += 1
-                        self._controller.announce(stage.name, "restarted", {"cause": cause})
+                        supervisor.on_event(stage.name, "restarted", {"cause": cause})
                     began = time.monotonic()
-                    chores.append(asyncio.create_task(self._checkpoint(stage)))
-                    chores.append(asyncio.create_task(self._see_to_the_end(index)))
+                    tasks.append(asyncio.create_task(self._checkpoint(stage)))
+                    tasks.append(asyncio.create_task(self._resend_last_frame(index)))
                 cause = await supervisor.until_lost(stage)
             finally:
-                for chore in chores:
-                    chore.cancel()
+                for task in tasks:
+                    task.cancel()
             self._count_death(stage.name, cause, time.monotonic() - began)
             await supervisor.renew(stage)
 
@@ -98,88 +97,82 @@ class Recovery:
         checkpoint = self._checkpoints.get(stage.name)
         reached = await self._reached_after(index) if index == 0 else 0
 
-        async def call(method: str, **params: Any) -> Any:
-            return await supervisor.call_new(stage, method, **params)
-
-        async with timeline.standing_still() as (settings, prepared, hold):
-            changed = timeline.changed_since(checkpoint["position"] if checkpoint else 0)
-            await call("build", spec=supervisor.spec_of(index, settings))
-            for ticket, change in prepared:
-                if params := timeline.part_of(change, self._plan.stages[index]):
-                    await call("prepare", ticket=ticket, **params)
+        async def rebuild(state: Snapshot) -> None:
+            await stage.call(Stage.build, supervisor.spec_of(index, state.settings))
+            for ticket, change in state.prepared:
+                if nodes := part_of(change, self._plan.stages[index]):
+                    await stage.call(Stage.prepare, ticket, nodes, change.fade)
             if index == 0:
-                tickets = [(change.at, ticket) for ticket, change in prepared]
-                await call("arm", tickets=tickets, hold=hold)
-            await call(
-                "resume",
-                checkpoint=checkpoint,
-                changed=changed,
-                reached=reached,
-                end=self.end,
-                finished=self._finished.get(stage.name),
-            )
-            if index == 0 and self._controller.state == "stopping":
-                await call("stop")
-            await call("go")
-            supervisor.welcome(stage)
+                tickets = [(change.at, ticket) for ticket, change in state.prepared]
+                await stage.call(Stage.mark_schedule, tickets, state.hold)
+            finished = self.finished.get(stage.name)
+            await stage.call(Stage.resume, checkpoint, changed, reached, self.end, finished)
+            if index == 0 and self.stopping:
+                await stage.call(Stage.stop)
+            await stage.call(Stage.start_stream)
+
+        async with timeline.standing_still() as state:
+            changed = timeline.changed_since(checkpoint["position"] if checkpoint else 0)
+            await supervisor.unless_lost(stage, rebuild(state))
+            supervisor.mark_up(stage)
         # An idle source sends no frame by itself, and it takes one to measure the gap.
-        self._controller.spawn(supervisor.call(supervisor.stages[0], "nudge"))
+        supervisor.spawn(supervisor.call(supervisor.first, Stage.send_frame_soon))
 
     async def _reached_after(self, index: int) -> int:
         """How far the next stage has got. A stage on another host keeps no record of its own."""
         for stage in self._supervisor.stages[index + 1 : index + 2]:
             with suppress(RunError, TimeoutError):
                 async with asyncio.timeout(2 * LOOK_SECONDS):
-                    return (await self._supervisor.call_once(stage, "status"))["position"]
+                    return await self._supervisor.call_once(stage, Stage.position)
         return 0
 
     async def _checkpoint(self, stage: StageHandle) -> None:
-        while stage.name not in self._finished:
+        while stage.name not in self.finished:
             seconds = 0.0
             with suppress(RunError):
-                if saved := await self._supervisor.call_once(stage, "checkpoint"):
+                if saved := await self._supervisor.call_once(stage, Stage.checkpoint):
                     self._checkpoints[stage.name], seconds = saved, saved["seconds"]
             await asyncio.sleep(max(0, seconds / CHECKPOINT_SHARE - CHECKPOINT_SECONDS / 2))
             await _next_tick(CHECKPOINT_SECONDS)
 
-    async def _see_to_the_end(self, index: int) -> None:
+    async def _resend_last_frame(self, index: int) -> None:
         """The last frame can be lost like any other, so it is sent until it has arrived."""
         stage, later = self._supervisor.stages[index], self._plan.stages[index + 1 :]
         while later:
             await _next_tick(2 * LOOK_SECONDS)
-            done, next_done = stage.name in self._finished, later[0].name in self._finished
+            done, next_done = stage.name in self.finished, later[0].name in self.finished
             with suppress(RunError):
                 if done and not next_done:
-                    await self._supervisor.call_once(stage, "nudge")
+                    await self._supervisor.call_once(stage, Stage.send_frame_soon)
                 elif next_done and not done and index == 0:  # it died just after its last frame
-                    await self._supervisor.call_once(stage, "stop")
+                    await self._supervisor.call_once(stage, Stage.stop)
 
     async def _look_for_hangs(self, stage: StageHandle) -> None:
         if not isinstance(stage, ProcessStage):
             return  # the handle on another host's stage does its own checks
         assert stage.pid
-        watch = HangWatch(stage.pid, self._plan.options.block / self._plan.rate)
+        watch = Watchdog(stage.pid, self._plan.options.block / self._plan.rate)
         progress, done = open_progress(self._supervisor.progress_path(stage)), None
         asking: asyncio.Task[dict[str, Any]] | None = None
         try:
             while True:
                 await _next_tick(LOOK_SECONDS)
-                pulse = None
+                heartbeat = None
                 if asking and asking.done():
-                    pulse, asking = asking.result(), None
+                    heartbeat, asking = asking.result(), None
                 before, done = done, progress[DONE]
                 if done != before:  # asking a stage that moves would only hold up its samples
                     watch.clear()
-                elif how := watch.look(pulse, stage.is_building):
+                elif how := watch.look(heartbeat, stage.is_building):
                     self._supervisor.lose(stage.name, how)
                     return
                 else:
-                    asking = asking or asyncio.create_task(stage.call("pulse"))
+                    asking = asking or asyncio.create_task(stage.call(Stage.heartbeat))
         finally:
             if asking:
                 asking.cancel()
 
 
 async def _next_tick(seconds: float) -> None:
-    """Chores of all stages fall together, so that few blocks meet one."""
+    """Checks of all stages fall together, so that few blocks meet one."""
     await asyncio.sleep(seconds - time.monotonic() % seconds)

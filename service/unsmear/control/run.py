@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 from unsmear.control.controller import Controller
+from unsmear.control.features import FEATURES
 from unsmear.control.persistence.journal import Journal, Store
 from unsmear.control.persistence.partial_files import Outputs
 from unsmear.control.persistence.pipeline_file import PipelineFile
@@ -107,8 +108,9 @@ class Run(ControlMethods):
 
     def _work(self, plan: Plan, ready: threading.Event) -> None:
         async def main() -> dict[str, Any]:
-            self._loop, self._controller = asyncio.get_running_loop(), Controller(plan)
-            self._controller.feature(Journal).store = self._store
+            self._loop, self._controller = asyncio.get_running_loop(), Controller(plan, FEATURES)
+            if self._store:
+                self._controller.feature(Journal).store = self._store
             # Restored values and pinned seeds are not edits for `reload` to take back.
             self._controller.feature(PipelineFile).known = self._as_written
             ready.set()

@@ -13,7 +13,7 @@ HANG_BLOCKS = 4
 SLOW_SECONDS = 60.0
 
 
-class HangWatch:
+class Watchdog:
     """Adds up how long one process has shown no progress. Each look adds little, so neither a
     suspended machine nor a stalled supervisor looks like a hang.
     """
@@ -21,7 +21,7 @@ class HangWatch:
     def __init__(self, pid: int, block_seconds: float) -> None:
         self._process = Path(f"/proc/{pid}")
         self._patience = max(HANG_SECONDS, HANG_BLOCKS * block_seconds)
-        self._pulse: dict[str, Any] | None = None
+        self._heartbeat: dict[str, Any] | None = None
         self._looked = time.monotonic()
         self._waits: dict[str, float] = {}
         self._stopped = 0.0
@@ -32,12 +32,12 @@ class HangWatch:
         """The stage has shown progress."""
         self.stalled, self._stopped, self._waits = 0.0, 0.0, {}
 
-    def look(self, pulse: dict[str, Any] | None, building: bool) -> str | None:
-        """`pulse` is the stage's answer since the last look, if any. Says how it hangs, or None."""
+    def look(self, heartbeat: dict[str, Any] | None, building: bool) -> str | None:
+        """How the stage hangs, or None. `heartbeat` is its answer since the last look, if any."""
         now = time.monotonic()
         elapsed, self._looked = min(now - self._looked, 2 * LOOK_SECONDS), now
-        before, self._pulse = self._pulse, pulse or self._pulse
-        if pulse and (not pulse["node"] or pulse != before):
+        before, self._heartbeat = self._heartbeat, heartbeat or self._heartbeat
+        if heartbeat and (not heartbeat["node"] or heartbeat != before):
             self.clear()
             return None
         states, starved = self._threads()
@@ -45,10 +45,10 @@ class HangWatch:
         self._stopped = self._stopped + elapsed if "T" in states else 0.0
         if self._stopped >= HANG_SECONDS:
             return "was stopped by a signal"
-        slow = "D" in states or (building and not pulse)
+        slow = "D" in states or (building and not heartbeat)
         if self.stalled < (SLOW_SECONDS if slow else self._patience):
             return None
-        return f"was stuck in node '{pulse['node']}'" if pulse else "stopped answering"
+        return f"was stuck in node '{heartbeat['node']}'" if heartbeat else "stopped answering"
 
     def _threads(self) -> tuple[set[str], float]:
         """Their states, and the longest any has queued for a core since the last look (Linux)."""

@@ -1,64 +1,71 @@
-"""The supervisor's grip on one stage, wherever that stage runs."""
+"""Proxies for stages in this process or in another: typed calls out, events back."""
 
 import asyncio
+import inspect
 import itertools
 import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import zmq
 import zmq.asyncio
 
 from unsmear.errors import InputError, RunError
+from unsmear.pipeline.running.stage import CALLS, Event, Stage
 from unsmear.runtime.links import RECONNECT_MS
 from unsmear.runtime.messages import pack, unpack
 
 #: Called on the event loop with the stage's name, the event and its details.
-OnEvent = Callable[[str, str, dict[str, Any]], None]
+OnEvent = Callable[[str, Event, dict[str, Any]], None]
+
+P = ParamSpec("P")
+R = TypeVar("R")
+StageMethod = Callable[Concatenate[Stage, P], R]
 
 
-class StageHandle(Protocol):
+class StageHandle:
     name: str
-    pid: int | None
+    pid: int | None = None
 
-    async def call(self, method: str, **params: Any) -> Any:
-        """Call a method of `pipeline.running.stage.Stage`."""
+    async def call(self, method: StageMethod[P, R], /, *args: P.args, **named: P.kwargs) -> R:
+        """Call a method of the stage, as in `await handle.call(Stage.get, "eq")`."""
+        _, *params = inspect.signature(method).bind(None, *args, **named).arguments.items()
+        return await self._request(method.__name__, dict(params))
 
-    async def close(self) -> None: ...
+    async def close(self) -> None:
+        raise NotImplementedError
+
+    async def _request(self, method: str, params: dict[str, Any]) -> Any:
+        raise NotImplementedError
 
 
-class InlineStage:
+class InlineStage(StageHandle):
     def __init__(self, name: str, on_event: OnEvent) -> None:
-        from unsmear.pipeline.running.stage import QUICK_CALLS, Stage
-
         loop = asyncio.get_running_loop()
 
-        def emit(event: str, **details: Any) -> None:
+        def emit(event: Event, **details: Any) -> None:
             with suppress(RuntimeError):  # the run is over, and its loop closed
                 loop.call_soon_threadsafe(on_event, name, event, details)
 
-        self.name = name
-        self.pid: int | None = os.getpid()
-        self._stage, self._quick_calls = Stage(emit), QUICK_CALLS
+        self.name, self.pid, self._stage = name, os.getpid(), Stage(emit)
 
-    async def call(self, method: str, **params: Any) -> Any:
+    async def _request(self, method: str, params: dict[str, Any]) -> Any:
         function = getattr(self._stage, method)
-        if method in self._quick_calls:
+        if CALLS[method] == "quick":
             return function(**params)
         return await asyncio.to_thread(function, **params)
 
     async def close(self) -> None:
-        await self.call("abort")
+        await self.call(Stage.abort)
 
 
-class ProcessStage:
+class ProcessStage(StageHandle):
     def __init__(
         self, name: str, endpoint: str, context: zmq.asyncio.Context, on_event: OnEvent
     ) -> None:
         self.name, self.endpoint = name, endpoint
-        self.pid: int | None = None
         self._on_event = on_event
         self._context = context
         self._ids = itertools.count()
@@ -77,12 +84,12 @@ class ProcessStage:
         self._socket.connect(self.endpoint)
         self._listener = asyncio.create_task(self._listen())
 
-    async def call(self, method: str, **params: Any) -> Any:
+    async def _request(self, method: str, params: dict[str, Any]) -> Any:
         if self._socket.closed:
             raise RunError(f"stage '{self.name}' has ended")
         call_id = next(self._ids)
         reply = self._waiting[call_id] = asyncio.get_running_loop().create_future()
-        if method in ("build", "prepare", "resume"):
+        if CALLS[method] == "compiles":
             self._preparing.add(call_id)
         try:
             await self._socket.send_multipart(
@@ -106,7 +113,7 @@ class ProcessStage:
 def deliver(
     message: dict[str, Any],
     waiting: dict[int, asyncio.Future[Any]],
-    emit: Callable[[str, dict[str, Any]], None],
+    emit: Callable[[Event, dict[str, Any]], None],
 ) -> None:
     """A message from a stage is an event, or the answer to one of the calls `waiting`."""
     if "event" in message:

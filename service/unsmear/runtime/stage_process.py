@@ -13,7 +13,7 @@ import zmq
 
 from unsmear.errors import InputError
 from unsmear.pipeline.running.chain import cause_of
-from unsmear.pipeline.running.stage import QUICK_CALLS, SLOW_CALLS, Stage
+from unsmear.pipeline.running.stage import CALLS, Event, Stage
 from unsmear.runtime.links import ZmqLinks
 from unsmear.runtime.messages import CALL, pack, read_message
 
@@ -31,13 +31,11 @@ def dispatch(stage: Stage, call: dict[str, Any], post: Callable[[dict[str, Any]]
             refused = isinstance(error, InputError)
             post({"id": call["id"], "error": cause_of(error), "refused": refused})
 
-    if call["method"] in QUICK_CALLS:
+    if (duration := CALLS.get(call["method"])) == "quick":
         answer()
-    elif call["method"] in SLOW_CALLS:
+    elif duration:
         threading.Thread(target=answer, daemon=True).start()
-    else:
-        return False
-    return True
+    return duration is not None
 
 
 class StageServer:
@@ -72,7 +70,7 @@ class StageServer:
                 self._socket.send_multipart([self._supervisor, *self._outbox.get()])
         self._stage.abort()
 
-    def _emit(self, event: str, **details: Any) -> None:
+    def _emit(self, event: Event, **details: Any) -> None:
         self._post({"event": event, "details": details})
 
     def _post(self, message: dict[str, Any]) -> None:

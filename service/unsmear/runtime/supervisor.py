@@ -6,7 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
-from collections.abc import Awaitable, Mapping
+from collections.abc import Awaitable, Coroutine, Mapping
 from typing import Any, TypeVar
 
 import zmq.asyncio
@@ -15,9 +15,17 @@ from unsmear.devices.rings import make_folder
 from unsmear.errors import RunError, UnsmearError
 from unsmear.nodes.core.settings import Settings
 from unsmear.pipeline.planning.plan import Plan
+from unsmear.pipeline.running.stage import Event, Stage
 from unsmear.runtime.addresses import place_stages
 from unsmear.runtime.launching import dismiss_spare_launcher, take_launcher
-from unsmear.runtime.stage_handles import InlineStage, OnEvent, ProcessStage, StageHandle
+from unsmear.runtime.stage_handles import (
+    InlineStage,
+    OnEvent,
+    P,
+    ProcessStage,
+    StageHandle,
+    StageMethod,
+)
 
 T = TypeVar("T")
 
@@ -38,7 +46,7 @@ class _Life:
 
 class Supervisor:
     def __init__(self, plan: Plan, context: zmq.asyncio.Context, on_event: OnEvent) -> None:
-        self._plan, self._context, self._on_event = plan, context, on_event
+        self._plan, self._context, self.on_event = plan, context, on_event
         self._launcher: subprocess.Popen[bytes] | None = None
         self._folder = self._rings_folder = ""
         self.stages: list[StageHandle] = []
@@ -49,8 +57,14 @@ class Supervisor:
         self._up = {stage.name: asyncio.Event() for stage in plan.stages}
         for up in self._up.values():
             up.set()
+        self._tasks: set[asyncio.Task[None]] = set()
         #: Resolves to the first thing that went wrong.
         self.failure: asyncio.Future[UnsmearError] = asyncio.get_running_loop().create_future()
+
+    @property
+    def first(self) -> StageHandle:
+        """The stage that has the sources, and that marks changes in the stream."""
+        return self.stages[0]
 
     async def build(self) -> None:
         """Start every stage, and have it build its nodes."""
@@ -63,27 +77,31 @@ class Supervisor:
             self.stages = [InlineStage(specs[0]["name"], self._note_event)]
         else:
             await self._launch(specs)
-        builds = (stage.call("build", spec=s) for stage, s in zip(self.stages, specs, strict=True))
+        builds = (stage.call(Stage.build, s) for stage, s in zip(self.stages, specs, strict=True))
         await self.unless_failed(asyncio.gather(*builds))
 
-    async def call(self, stage: StageHandle, method: str, **params: Any) -> Any:
+    async def call(
+        self, stage: StageHandle, method: StageMethod[P, T], /, *args: P.args, **named: P.kwargs
+    ) -> T:
         """Waits for a stage that is being restarted, and asks the new one if the old one dies."""
         while True:
             try:
-                return await self.call_once(stage, method, **params)
+                return await self.call_once(stage, method, *args, **named)
             except StageLost:
                 await self.unless_failed(self._up[stage.name].wait())
 
-    async def call_once(self, stage: StageHandle, method: str, **params: Any) -> Any:
+    async def call_once(
+        self, stage: StageHandle, method: StageMethod[P, T], /, *args: P.args, **named: P.kwargs
+    ) -> T:
         """For calls that cannot be repeated, or cannot wait: raises `StageLost` instead."""
         if not self.is_up(stage):
             raise StageLost(f"stage '{stage.name}' is being restarted; try again")
-        return await self.call_new(stage, method, **params)
+        return await self.unless_lost(stage, stage.call(method, *args, **named))
 
-    async def call_new(self, stage: StageHandle, method: str, **params: Any) -> Any:
-        """Reaches a stage that has been renewed and is not yet welcome."""
+    async def unless_lost(self, stage: StageHandle, call: Awaitable[T]) -> T:
+        """Wait for `call`, or raise `StageLost`. It may go to a stage that is not yet up."""
         lost = self._lives[stage.name].lost
-        task: asyncio.Future[Any] = asyncio.ensure_future(stage.call(method, **params))
+        task: asyncio.Future[Any] = asyncio.ensure_future(call)
         try:
             await asyncio.wait([task, lost, self.failure], return_when=asyncio.FIRST_COMPLETED)
             if task.done() and not (lost.done() and (task.cancelled() or task.exception())):
@@ -135,7 +153,7 @@ class Supervisor:
     def progress_path(self, stage: StageHandle) -> str:
         return self._specs[self.stages.index(stage)]["progress"]
 
-    def welcome(self, stage: StageHandle) -> None:
+    def mark_up(self, stage: StageHandle) -> None:
         """A renewed stage is running, and can take calls."""
         if not self._lives[stage.name].lost.done():
             self._up[stage.name].set()
@@ -151,6 +169,18 @@ class Supervisor:
         finally:
             task.cancel()
             task.add_done_callback(lambda done: done.cancelled() or done.exception())
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        """Do `work` in the background. If it fails, so does the run."""
+
+        def finish(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and (error := task.exception()):
+                self.fail(RunError(str(error) or repr(error)))
+
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(finish)
 
     def fail(self, error: UnsmearError) -> None:
         if not self.failure.done():
@@ -208,13 +238,13 @@ class Supervisor:
             pass
         self.fail(RunError("the process that starts the stages has died"))
 
-    def _note_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
+    def _note_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         if event == "failed":
             self.fail(RunError(f"stage '{stage}' failed: {details['cause']}"))
         elif event == "lost":
             self.lose(stage, details["cause"])
         else:
-            self._on_event(stage, event, details)
+            self.on_event(stage, event, details)
 
 
 def _describe_exit(code: int) -> str:

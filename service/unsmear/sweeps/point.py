@@ -13,7 +13,7 @@ import numpy as np
 from unsmear.errors import RunError
 from unsmear.nodes.meters.score import Score
 from unsmear.pipeline.running.chain import Chain, cause_of
-from unsmear.pipeline.running.frame_source import Head
+from unsmear.pipeline.running.frame_source import FrameSource
 from unsmear.runtime.messages import pack_whole
 from unsmear.runtime.pipes import read_from
 from unsmear.sweeps.tasks import FILE, release
@@ -82,7 +82,7 @@ class _PointRun:
     def __init__(self, task: Mapping[str, Any]) -> None:
         self._task, stage = task, task["stage"]
         self._chain = Chain(stage["nodes"], stage["rate"])
-        self._head = Head(stage, self._chain, lambda position: None)
+        self._source = FrameSource(stage, self._chain, lambda position: None)
         self._changes = deque(enumerate(task["schedule"]))
         self._tails = {name: _Tail(*watch) for name, watch in task["watched"].items()}
 
@@ -96,7 +96,7 @@ class _PointRun:
         figures, summary = engine.figures(), engine.summary()
         if not figures["symbols"]:
             raise RunError(
-                f"nothing was scored in {self._head.position:,} samples; "
+                f"nothing was scored in {self._source.position:,} samples; "
                 "lengthen the source, or shorten `training` or the score's `skip`"
             )
         faults = [
@@ -116,10 +116,10 @@ class _PointRun:
 
     def _count(self) -> tuple[str, list[list[int]]]:
         """Run to the end. Gives the reason for it, and the counts at places along the way."""
-        task, head = self._task, self._head
+        task, source = self._task, self._source
         score = self._chain.nodes[task["score"]]
         marks, symbols = [[0] * len(COUNTS)], 0
-        while self._advance_to(head.position + self._step(symbols)):
+        while self._advance_to(source.position + self._step(symbols)):
             figures = score.engine.figures()
             symbols = figures["symbols"]
             if symbols > marks[-1][0] * (1 + 1 / (4 * BATCHES)):  # so they stay few
@@ -135,7 +135,7 @@ class _PointRun:
     def _step(self, symbols: int) -> int:
         """Small at first, so that a short run still has batches; then large, for speed."""
         per_tick = self._task["symbols_per_tick"]
-        done = symbols / per_tick if symbols else self._head.position / 4
+        done = symbols / per_tick if symbols else self._source.position / 4
         step = min(max(int(done / BATCHES), STEPS[0]), STEPS[1])
         if not symbols:
             return step
@@ -143,17 +143,17 @@ class _PointRun:
 
     def _advance_to(self, position: int) -> bool:
         """False if the sources ended first."""
-        head, chain = self._head, self._chain
+        source, chain = self._source, self._chain
         while self._changes and self._changes[0][1]["at"] < position:
             ticket, change = self._changes.popleft()
             chain.prepare(ticket, change["nodes"], change["fade"])
-            head.commit(ticket, change["at"], (), None)
-        head.arm((), position)
-        while head.position < position:
-            frame = head.next_frame(may_wait=False)
+            source.mark_change(ticket, change["at"], (), None)
+        source.arm((), position)
+        while source.position < position:
+            frame = source.next_frame(may_wait=False)
             assert frame, "nothing in a sweep waits"
-            chain.commit(frame.tickets)
-            head.fill(frame)
+            chain.apply_changes(frame.tickets)
+            source.fill(frame)
             chain.run(frame)
             for tail in self._tails.values():
                 tail.take(frame.signals)

@@ -1,5 +1,6 @@
 """The telemetry socket, seen through plain ZeroMQ sockets and through `Subscriber`."""
 
+import functools
 import json
 import os
 import signal
@@ -134,7 +135,7 @@ def test_the_stages_work_only_under_a_lease_and_for_a_subscriber(monkeypatch):
 
 
 def _noting(method, calls):
-    return lambda self: calls.append(1) or method(self)
+    return functools.wraps(method)(lambda self: calls.append(1) or method(self))
 
 
 def test_a_subscriber_that_never_reads_holds_up_nothing_and_is_owed_little(monkeypatch):

@@ -42,12 +42,12 @@ def web(
 ) -> None:
     """Serve the dashboard of a running pipeline, and follow it through restarts."""
     from unsmear.control.rpc.client import DEFAULT_ENDPOINT
-    from unsmear.control.rpc.client_socket import Line
+    from unsmear.control.rpc.client_socket import ClientSocket
     from unsmear.web.address import Address
 
     endpoint = endpoint or os.environ.get("UNSMEAR_ENDPOINT") or DEFAULT_ENDPOINT
     key = key or os.environ.get("UNSMEAR_KEY") or None
-    Line(endpoint, key).close()  # refuses a mistyped endpoint, or a file that is no key
+    ClientSocket(endpoint, key).close()  # refuses a mistyped endpoint, or a file that is no key
     address = Address(web_host, web_port, bool(key) or endpoint.startswith("ipc://"))
     from unsmear.web.server import serve
 

@@ -1,19 +1,16 @@
 """The control method `design`: gather a designer's inputs, run it apart, commit its result."""
 
 import asyncio
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from unsmear.control.feature import Feature
+from unsmear.control.controller import Controller, Feature
 from unsmear.control.telemetry.captures import Captures
 from unsmear.designers import recipe_class
 from unsmear.errors import RunError, SettingsError, bad_setting, shown, suggest
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.values import Context, Samples
-
-if TYPE_CHECKING:
-    from unsmear.control.controller import Controller
 
 MAX_WAITING = 4
 
@@ -33,7 +30,7 @@ class Designs(Feature):
 
     methods = ("design",)
 
-    def __init__(self, controller: "Controller") -> None:
+    def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self._turn = asyncio.Lock()
         #: `method`, `node` and `progress` of each design under way or waiting.
@@ -90,7 +87,7 @@ class Designs(Feature):
                 raise SettingsError(p.under("arguments") for p in error.problems) from None
             check_design_cost(recipe)
             async with self._turn:
-                made = await self.controller.supervisor.unless_failed(
+                made = await self.supervisor.unless_failed(
                     design_apart(
                         request.method,
                         recipe.given(),

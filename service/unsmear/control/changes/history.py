@@ -5,20 +5,17 @@ import time
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from unsmear.control.changes.learnt_taps import LEARNT_KEYS, LastLooks, replaces_learning
-from unsmear.control.feature import Feature
+from unsmear.control.changes.learnt_taps import LEARNT_KEYS, LearntSnapshots, replaces_learning
+from unsmear.control.changes.timeline import Pending
+from unsmear.control.controller import Controller, Feature
 from unsmear.errors import Conflict, InputError
 from unsmear.nodes.core.settings import Settings, fixed, same
 from unsmear.nodes.core.values import Context
 from unsmear.pipeline.planning.changes import ChangeRequest
-
-if TYPE_CHECKING:
-    from unsmear.control.changes.timeline import Pending
-    from unsmear.control.controller import Controller
 
 MAX_CHANGES = 1000
 #: Of arrays kept for `undo`. The last change can be undone whatever its size.
@@ -46,12 +43,12 @@ class _Step:
 class History(Feature):
     methods = ("history", "undo")
 
-    def __init__(self, controller: "Controller") -> None:
+    def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self._changes: deque[dict[str, Any]] = deque(maxlen=MAX_CHANGES)
         self._steps: deque[_Step] = deque()
         self._forgotten = False
-        self._looks = LastLooks(controller)
+        self._snapshots = LearntSnapshots(controller)
         self._following: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()
         #: By the revision of each undo that is not yet in force: what it takes back.
@@ -60,10 +57,10 @@ class History(Feature):
         self._restored: dict[str, tuple[Any, dict[str, Any]]] = {}
 
     async def before_commit(self, changes: Mapping[str, Any]) -> None:
-        await self._looks.before(changes)  # afterwards, the learnt taps may have been replaced
+        await self._snapshots.before(changes)  # afterwards, the learnt taps may have been replaced
 
     async def start(self) -> None:
-        self._following = asyncio.create_task(self._looks.follow())
+        self._following = asyncio.create_task(self._snapshots.follow())
 
     async def close(self, error: BaseException | None) -> None:
         if self._following:
@@ -73,7 +70,7 @@ class History(Feature):
         limit = HistoryRequest.from_values({"limit": limit}, Context()).limit
         first = 0 if limit is None else max(0, len(self._changes) - limit)
         return {
-            "revision": self.controller.timeline.revision,
+            "revision": self.timeline.revision,
             "undo": self._steps[-1].revision if self._steps else None,
             "changes": [dict(change) for change in self._changes][first:],
         }
@@ -95,14 +92,14 @@ class History(Feature):
         taps, start = self._restored.get(name, (None, {}))
         return start if start and same(taps, settings.values()["taps"]) else {}
 
-    def on_applied(self, entry: "Pending", before: Mapping[str, Settings]) -> None:
+    def on_applied(self, entry: Pending, before: Mapping[str, Settings]) -> None:
         change, shown = entry.change, {}
         step = _Step(entry.revision or 0, {}, {}, 0)
         for name, after in change.settings.items():
             old, new = before[name].complete(), {**after.complete(), "reset": True}
             keys = dict.fromkeys([*change.values[name], *after.differences(before[name])])
             back = before[name].as_change(key for key in keys if key != "reset")
-            if replaces_learning(after, keys) and (learnt := self._looks.take(name)):
+            if replaces_learning(after, keys) and (learnt := self._snapshots.pop(name)):
                 start = {key: old[key] for key in LEARNT_KEYS[1:] if key in learnt}
                 step.starts[name] = self.unlearnt(name, before[name]) or start
                 back.update(learnt)
@@ -118,8 +115,8 @@ class History(Feature):
         if step.values and undoes is None:
             self._keep(step)
 
-    async def _commit_last_step(self, request: ChangeRequest) -> tuple[_Step, "Pending", list[str]]:
-        timeline, attempts = self.controller.timeline, ATTEMPTS
+    async def _commit_last_step(self, request: ChangeRequest) -> tuple[_Step, Pending, list[str]]:
+        timeline, attempts = self.timeline, ATTEMPTS
         while True:
             if not self._steps:
                 raise InputError(self._why_nothing())
@@ -134,7 +131,7 @@ class History(Feature):
                 if wanted is not None or not attempts:
                     raise
 
-    def _note_undone(self, step: _Step, entry: "Pending") -> None:
+    def _note_undone(self, step: _Step, entry: Pending) -> None:
         """An undo is not itself a step back, whether or not it has taken effect already."""
         gone = (step.revision, entry.revision)
         self._steps = deque(kept for kept in self._steps if kept.revision not in gone)
@@ -157,7 +154,7 @@ class History(Feature):
     def _why_nothing(self) -> str:
         if self._forgotten:
             cause = "earlier changes are no longer kept; use `set`"
-        elif self.controller.timeline.pending:
+        elif self.timeline.pending:
             cause = "a change can be undone only once it has taken effect"
         else:
             cause = "the settings are those that the run started with"

@@ -1,16 +1,14 @@
-"""What adaptive nodes have learnt, and the last look at it before a change replaces it."""
+"""What adaptive nodes have learnt, and a snapshot of it from just before a change replaces it."""
 
 import asyncio
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from unsmear.control.controller import Controller
 from unsmear.errors import InputError, UnsmearError
 from unsmear.nodes.adaptive.base import TapsSettings
 from unsmear.nodes.core.settings import Settings
-
-if TYPE_CHECKING:
-    from unsmear.control.controller import Controller
 
 LEARNT_KEYS = ("length", "taps", "feedback_taps")
 _REPLACING_KEYS = frozenset({*LEARNT_KEYS, "reset"})
@@ -19,7 +17,7 @@ LOOK_SECONDS = 0.1
 HORIZON_SECONDS = 1.0
 
 
-async def learnt_by(controller: "Controller", name: str) -> dict[str, Any]:
+async def learnt_by(controller: Controller, name: str) -> dict[str, Any]:
     """The settings that would start a node off where it is now. Empty unless it is adaptive."""
     if not isinstance(controller.plan.nodes[name].settings, TapsSettings):
         return {}
@@ -35,14 +33,14 @@ def replaces_learning(settings: Settings, values: object) -> bool:
     )
 
 
-class LastLooks:
+class LearntSnapshots:
     """By node, what it had learnt when last seen ahead of a change that replaces that."""
 
-    def __init__(self, controller: "Controller") -> None:
+    def __init__(self, controller: Controller) -> None:
         self._controller = controller
         self._seen: dict[str, dict[str, Any]] = {}
 
-    def take(self, name: str) -> dict[str, Any]:
+    def pop(self, name: str) -> dict[str, Any]:
         return self._seen.pop(name, {})
 
     async def before(self, changes: Mapping[str, Any]) -> None:

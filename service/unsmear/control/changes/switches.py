@@ -3,7 +3,7 @@
 from typing import Any
 
 from unsmear.control.changes.history import History
-from unsmear.control.feature import Feature
+from unsmear.control.controller import Feature
 from unsmear.errors import InputError, bad_setting, shown
 
 
@@ -29,7 +29,7 @@ class Switches(Feature):
             names = [node]
         if not names:
             raise InputError("there is nothing to reset: no node processes the signal")
-        history, settings = self.controller.feature(History), self.controller.timeline.settings
+        history, settings = self.controller.feature(History), self.timeline.settings
         changes = {n: {"reset": True, **history.unlearnt(n, settings[n])} for n in names}
         return {**await self.controller.set(changes, at, fade, if_revision), "nodes": names}
 

@@ -1,4 +1,4 @@
-"""Changes on their way into the stream: prepared in the stages, then committed at the head."""
+"""Two-phase commit of changes: prepared in the stages, then marked by the first one."""
 
 import asyncio
 import bisect
@@ -7,13 +7,13 @@ from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from unsmear.control.feature import Feature
 from unsmear.errors import Conflict, InputError, RunError, bad_setting
 from unsmear.nodes.core.settings import Settings
 from unsmear.pipeline.planning.changes import ChangeRequest, check_change, notices_in
 from unsmear.pipeline.planning.plan import Change, Plan, PlannedStage
+from unsmear.pipeline.running.stage import Stage
 from unsmear.runtime.supervisor import StageLost, Supervisor
 
 # Scheduled changes are prepared this far ahead, so that a long schedule takes little memory.
@@ -30,9 +30,31 @@ class Pending:
     ticket: int | None = None
     #: A live change gets this when committed, a scheduled one when it takes effect.
     revision: int | None = None
-    #: False if the head died before it could say at which sample the change starts.
+    #: False if the first stage died before it could say at which sample the change starts.
     placed: bool = True
     applied: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Snapshot(NamedTuple):
+    """What a restarted stage needs."""
+
+    settings: dict[str, Settings]
+    prepared: list[tuple[int, Change]]
+    #: The sample of the first change that is not prepared.
+    hold: int | None
+
+
+class ChangeListener:
+    """Every hook runs on the controller's event loop, and must not hold it up."""
+
+    async def before_commit(self, changes: Mapping[str, Any]) -> None:
+        """A live change has been asked for, and nothing of it is checked or prepared yet."""
+
+    async def on_commit(self, entry: Pending) -> None:
+        """A live change is in the stream, and its client has not been answered yet."""
+
+    def on_applied(self, entry: Pending, before: Mapping[str, Settings]) -> None:
+        """A change, live or scheduled, is in force in every stage. `before` is what it replaced."""
 
 
 class Timeline:
@@ -46,7 +68,7 @@ class Timeline:
         self.settings = plan.settings
         #: The highest revision in force, and the highest given out.
         self.revision = self.latest = 0
-        self.listeners: Sequence[Feature] = ()
+        self.listeners: Sequence[ChangeListener] = ()
         self.pending = [Pending(change) for change in plan.schedule]
         self._tickets = itertools.count(1)
         self._recent: deque[dict[str, Any]] = deque(maxlen=MAX_RECENT)
@@ -100,8 +122,8 @@ class Timeline:
 
     async def mark(self, ticket: int) -> int:
         """Put a ticket that changes nothing on the next frame. Returns that frame's position."""
-        reply = await self._head("commit", ticket=ticket, at=None, replace=[], before=None)
-        if "refused" in reply:
+        reply = await self._supervisor.call_once(self._supervisor.first, Stage.mark_change, ticket)
+        if reply["refused"]:
             raise RunError("the stream has ended")
         return reply["at"]
 
@@ -110,16 +132,12 @@ class Timeline:
         return list(self._recent)
 
     @asynccontextmanager
-    async def standing_still(
-        self,
-    ) -> AsyncIterator[tuple[dict[str, Settings], list[tuple[int, Change]], int | None]]:
-        """No change is made meanwhile. Gives what a new stage needs: the settings in force, the
-        prepared changes by ticket, and the sample of the first that is not prepared.
-        """
+    async def standing_still(self) -> AsyncIterator[Snapshot]:
+        """No change is made meanwhile."""
         async with self._lock:
             prepared = [(e.ticket, e.change) for e in self.pending if e.ticket is not None]
             hold = next((e.change.at for e in self.pending if e.ticket is None), None)
-            yield dict(self.settings), prepared, hold
+            yield Snapshot(dict(self.settings), prepared, hold)
 
     async def prepare_ahead(self) -> None:
         """Prepare the next scheduled changes, and hold the stream short of the rest."""
@@ -128,24 +146,24 @@ class Timeline:
                 return await self._prepare_ahead()
             await self._supervisor.until_whole()
 
-    async def _settle(self) -> None:
-        """Frames repeat a ticket until the head hears that it has arrived, so it is told last."""
+    async def _confirm(self) -> None:
+        """Frames repeat a ticket until the first stage hears of its arrival, so that is last."""
         tickets, self._passed = list(self._passed), {}
-        if tickets and self._plan.restartable:
+        if tickets and self._supervisor.restarting:
             for stage in reversed(self._supervisor.stages):
                 with suppress(StageLost):  # the next one is built with these changes made
-                    await self._supervisor.call_once(stage, "settle", tickets=tickets)
+                    await self._supervisor.call_once(stage, Stage.confirm_changes, tickets)
 
     async def _prepare_ahead(self) -> None:
         async with self._lock:
-            await self._settle()
+            await self._confirm()
             scheduled = [entry for entry in self.pending if entry.revision is None]
-            # Changes at one sample go together, since the head cannot stop between them.
+            # Changes at one sample go together, since the stream cannot stop between them.
             horizon = scheduled[:LOOKAHEAD][-1].change.at if scheduled else 0
             due = [e for e in scheduled if e.ticket is None and e.change.at <= horizon]
             if not due:
                 return
-            tickets: list[int | None] = []
+            tickets: list[int] = []
             try:
                 for entry in due:
                     tickets.append(await self._prepare(entry.change))
@@ -155,7 +173,9 @@ class Timeline:
             for entry, ticket in zip(due, tickets, strict=True):
                 entry.ticket = ticket
             hold = next((entry.change.at for entry in scheduled if entry.ticket is None), None)
-            await self._head("arm", tickets=[(e.change.at, e.ticket) for e in due], hold=hold)
+            marks = [(entry.change.at, ticket) for entry, ticket in zip(due, tickets, strict=True)]
+            first = self._supervisor.first
+            await self._supervisor.call_once(first, Stage.mark_schedule, marks, hold)
 
     async def commit(self, request: ChangeRequest) -> tuple[Pending, list[str]]:
         """Commit a live change everywhere, or nowhere. Returns it, with any notices."""
@@ -178,7 +198,7 @@ class Timeline:
             values: Mapping[str, Any] = request.changes
             fade, notices = request.fade_at(self._plan.rate), []
             for _ in range(ATTEMPTS):
-                now = (await self._head("status"))["position"]
+                now = await self._supervisor.call_once(self._supervisor.first, Stage.position)
                 at = now if request.at is None else request.at
                 _check_not_past(at, now)
                 # Both are taken before any wait, during which changes may take effect.
@@ -219,7 +239,7 @@ class Timeline:
     async def _try_commit(
         self, change: Change, at: int | None, rebased: dict[Pending, Change]
     ) -> Pending | None:
-        unused: list[int | None] = []
+        unused: list[int] = []
         try:
             unused.append(ticket := await self._prepare(change))
             renewed = {}
@@ -227,67 +247,62 @@ class Timeline:
                 if entry.ticket is not None:
                     renewed[entry] = await self._prepare(rebased[entry])
                     unused.append(renewed[entry])
-            if not self._supervisor.is_up(self._supervisor.stages[0]):
+            supervisor, placed = self._supervisor, True
+            if not supervisor.is_up(supervisor.first):
                 raise StageLost("the first stage is being restarted; try again")
+            swaps = [(entry.ticket or 0, new) for entry, new in renewed.items()]
+            before = min((later.at for later in rebased.values()), default=None)
             try:
-                reply = await self._head(
-                    "commit",
-                    ticket=ticket,
-                    at=at,
-                    replace=[(entry.ticket, new) for entry, new in renewed.items()],
-                    before=min((later.at for later in rebased.values()), default=None),
+                reply = await supervisor.call_once(
+                    supervisor.first, Stage.mark_change, ticket, at, swaps, before
                 )
             except StageLost:
                 # The ticket may be on its way down the line, so the change must go through,
                 # unless one that it would have replaced has been seen.
                 if any(entry.applied.is_set() for entry in rebased):
                     raise
-                reply = {"at": change.at, "unsure": True}
-            if reply.get("refused") == "overtaken":
+                reply, placed = {"refused": None, "at": change.at}, False
+            if reply["refused"] == "overtaken":
                 return None
-            if reply.get("refused") == "ended":
+            if reply["refused"] == "ended":
                 raise RunError("the stream has ended, so nothing was changed")
-            if reply.get("refused") == "past":
-                _check_not_past(change.at, reply["position"])
-            unused = [entry.ticket for entry in renewed]
+            if reply["refused"] == "past":
+                _check_not_past(change.at, reply["at"])
+            unused = [old for old, _ in swaps]
             for entry in rebased:
                 entry.change, entry.ticket = rebased[entry], renewed.get(entry)
-            entry = Pending(replace(change, at=reply["at"]), ticket, self._new_revision())
-            entry.placed = "unsure" not in reply
+            entry = Pending(replace(change, at=reply["at"]), ticket, self._new_revision(), placed)
             bisect.insort(self.pending, entry, key=lambda pending: pending.change.at)
-            self.note_applied(())  # its marker may have outrun the head's reply
+            self.note_applied(())  # its marker may have outrun the first stage's reply
             return entry
         finally:
             await self._discard(unused)
 
-    @staticmethod
-    def part_of(change: Change, stage: PlannedStage) -> dict[str, Any] | None:
-        """What `stage` needs to prepare for `change`, if anything."""
-        nodes = {
-            name: {"settings": settings.given(), "changed": list(change.values[name])}
-            for name, settings in change.settings.items()
-            if name in stage.nodes
-        }
-        return {"nodes": nodes, "fade": change.fade} if nodes else None
-
     async def _prepare(self, change: Change) -> int:
         ticket, calls = self.new_ticket(), []
         for planned, stage in zip(self._plan.stages, self._supervisor.stages, strict=True):
-            if params := self.part_of(change, planned):
-                calls.append(self._supervisor.call_once(stage, "prepare", ticket=ticket, **params))
+            if nodes := part_of(change, planned):
+                call = self._supervisor.call_once(stage, Stage.prepare, ticket, nodes, change.fade)
+                calls.append(call)
         for outcome in await asyncio.gather(*calls, return_exceptions=True):
             if isinstance(outcome, BaseException):
                 await self._discard([ticket])
                 raise outcome
         return ticket
 
-    async def _discard(self, tickets: list[int | None]) -> None:
+    async def _discard(self, tickets: list[int]) -> None:
         for stage in self._supervisor.stages if tickets else ():
             with suppress(StageLost):
-                await self._supervisor.call_once(stage, "discard", tickets=tickets)
+                await self._supervisor.call_once(stage, Stage.discard, tickets)
 
-    async def _head(self, method: str, **params: Any) -> Any:
-        return await self._supervisor.call_once(self._supervisor.stages[0], method, **params)
+
+def part_of(change: Change, stage: PlannedStage) -> dict[str, dict[str, Any]]:
+    """By node of `stage`, what it needs to prepare for `change`."""
+    return {
+        name: {"settings": settings.given(), "changed": list(change.values[name])}
+        for name, settings in change.settings.items()
+        if name in stage.nodes
+    }
 
 
 def _check_not_past(at: int, position: int) -> None:

@@ -10,9 +10,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from unsmear.control.feature import Feature
+from unsmear.control.changes.timeline import Pending
+from unsmear.control.controller import Controller, Feature
 from unsmear.control.persistence.state import (
     LEARNT_KEYS,
     LOG,
@@ -25,10 +26,7 @@ from unsmear.errors import InputError, RunError, UnsmearError
 from unsmear.formats.text.json_lines import append_record, encode, write_records
 from unsmear.nodes.core.settings import Settings
 from unsmear.pipeline.planning.plan import Plan
-
-if TYPE_CHECKING:
-    from unsmear.control.changes.timeline import Pending
-    from unsmear.control.controller import Controller
+from unsmear.pipeline.running.stage import Event, Stage
 
 LEARNT_SECONDS = 5.0
 #: The log is rewritten once it is this much more than twice the size it was last rewritten at.
@@ -95,10 +93,16 @@ class Store:
 class Journal(Feature):
     """Comes last among the features: its refusal must not keep a change from the others."""
 
-    def __init__(self, controller: "Controller") -> None:
+    events = ("finished",)
+    #: Given before the run starts.
+    store: Store
+
+    @classmethod
+    def is_needed(cls, plan: Plan) -> bool:
+        return bool(plan.options.state_dir)
+
+    def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        #: Given before the run starts, if the pipeline has a `state_dir`.
-        self.store: Store | None = None
         #: The ids of the live changes that are not in force yet.
         self._ids: dict[Pending, str] = {}
         self._scheduled: set[Pending] = set()
@@ -111,19 +115,16 @@ class Journal(Feature):
         ]
 
     async def open(self) -> None:
-        if self.store:
-            timeline, restored = self.controller.timeline, self.store.restored
-            timeline.revision = timeline.latest = restored.state.revision
-            for entry, key in zip(timeline.pending, restored.ids, strict=True):
-                if key:
-                    self._ids[entry] = key
-                else:
-                    self._scheduled.add(entry)
-            self._saver = asyncio.create_task(self._keep_learnt(self.store))
+        timeline, restored = self.timeline, self.store.restored
+        timeline.revision = timeline.latest = restored.state.revision
+        for entry, key in zip(timeline.pending, restored.ids, strict=True):
+            if key:
+                self._ids[entry] = key
+            else:
+                self._scheduled.add(entry)
+        self._saver = asyncio.create_task(self._keep_learnt())
 
-    async def on_commit(self, entry: "Pending") -> None:
-        if not self.store:
-            return
+    async def on_commit(self, entry: Pending) -> None:
         change, record = entry.change, dict[str, Any](revision=entry.revision)
         is_ahead = not entry.applied.is_set() and change.at > await self._position()
         if entry.applied.is_set():
@@ -134,16 +135,14 @@ class Journal(Feature):
                 key: {"at": change.at, "fade": change.fade, "changes": change.values}
             }
         else:
-            record |= _folded(entry, self.controller.timeline.settings)
+            record |= _folded(entry, self.timeline.settings)
         if error := await asyncio.wrap_future(self.store.add(record)):
             raise RunError(
                 f"revision {entry.revision} is committed at sample {change.at}, but would not "
                 f"survive a restart: {error}; it is saved as soon as that is put right"
             )
 
-    def on_applied(self, entry: "Pending", before: Mapping[str, Settings]) -> None:
-        if not self.store:
-            return
+    def on_applied(self, entry: Pending, before: Mapping[str, Settings]) -> None:
         record: dict[str, Any] = {"revision": entry.revision}
         if entry in self._scheduled:  # the next run has the same schedule
             self._scheduled.remove(entry)
@@ -153,29 +152,26 @@ class Journal(Feature):
             self._digests.pop(name, None)
         self.store.add(record)
 
-    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
-        if self.store and event == "finished":
-            for name in details["summaries"].keys() & self._learners:
-                self._save_learnt(self.store, name, details["summaries"][name])
+    def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
+        for name in details["summaries"].keys() & self._learners:
+            self._save_learnt(name, details["summaries"][name])
 
     async def close(self, error: BaseException | None) -> None:
         if self._saver:
             self._saver.cancel()
-        if self.store and self.store.error and await asyncio.wrap_future(self.store.add({})):
+        if self.store.error and await asyncio.wrap_future(self.store.add({})):
             self.plan.notices.append(f"state_dir: the last changes are lost: {self.store.error}")
 
     def status(self) -> dict[str, Any]:
-        store = self.store
-        return {"state_dir": {"folder": store.path.parent, "error": store.error}} if store else {}
+        return {"state_dir": {"folder": self.store.path.parent, "error": self.store.error}}
 
     async def _position(self) -> float:
-        supervisor = self.controller.supervisor
         with suppress(UnsmearError):
-            return (await supervisor.call(supervisor.stages[0], "status"))["position"]
+            return await self.supervisor.call(self.supervisor.first, Stage.position)
         return float("inf")
 
-    async def _keep_learnt(self, store: Store) -> None:
-        timeline = self.controller.timeline
+    async def _keep_learnt(self) -> None:
+        timeline, store = self.timeline, self.store
         while True:
             await asyncio.sleep(LEARNT_SECONDS)
             for name in self._learners:
@@ -183,25 +179,25 @@ class Journal(Feature):
                     before, settings = timeline.settings[name], await self.controller.get(name)
                     # Taps read before a change must not be saved after it.
                     if before is timeline.settings[name] and not self._is_changing(name):
-                        self._save_learnt(store, name, settings)
+                        self._save_learnt(name, settings)
             if store.error:
                 await asyncio.wrap_future(store.add({}))
 
     def _is_changing(self, name: str) -> bool:
         return any(
             name in entry.change.values and entry not in self._ids and entry not in self._scheduled
-            for entry in self.controller.timeline.pending
+            for entry in self.timeline.pending
         )
 
-    def _save_learnt(self, store: Store, name: str, settings: Mapping[str, Any]) -> None:
+    def _save_learnt(self, name: str, settings: Mapping[str, Any]) -> None:
         learnt = {key: settings[key] for key in LEARNT_KEYS if settings.get(key) is not None}
         digest = hash(tuple(taps.tobytes() for taps in learnt.values()))
         if "taps" in learnt and digest != self._digests.get(name):
             self._digests[name] = digest
-            store.add({"learnt": {name: learnt}})
+            self.store.add({"learnt": {name: learnt}})
 
 
-def _folded(entry: "Pending", before: Mapping[str, Settings]) -> dict[str, Any]:
+def _folded(entry: Pending, before: Mapping[str, Settings]) -> dict[str, Any]:
     """A change with all that it brought about: other keys cleared, or `length` grown to fit."""
     changes, cleared = {}, {}
     for name, values in entry.change.values.items():
@@ -216,7 +212,7 @@ def _folded(entry: "Pending", before: Mapping[str, Settings]) -> dict[str, Any]:
 
 
 def _read(plan: Plan, folder: Path) -> Restored:
-    return restore(plan, State.read(folder / LOG) if os.path.exists(folder / LOG) else None)
+    return restore(plan, State.from_log(folder / LOG) if os.path.exists(folder / LOG) else None)
 
 
 def _notices(restored: Restored, folder: Path) -> list[str]:

@@ -5,14 +5,12 @@ import math
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from unsmear.control.feature import Feature
+from unsmear.control.controller import Controller, Feature
 from unsmear.errors import InputError, RunError
 from unsmear.formats.signals.sigmf import files_of
-
-if TYPE_CHECKING:
-    from unsmear.control.controller import Controller
+from unsmear.pipeline.running.stage import Event
 
 
 def marker_of(path: Path) -> Path:
@@ -22,7 +20,9 @@ def marker_of(path: Path) -> Path:
 class Outputs(Feature):
     """A marker stands beside each file from before it is opened until the run has succeeded."""
 
-    def __init__(self, controller: "Controller") -> None:
+    events = ("finished",)
+
+    def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         #: By node, why a live run went on without its file.
         self.errors: dict[str, str] = {}
@@ -39,12 +39,11 @@ class Outputs(Feature):
                 self._before[node.name] = path, _version_of(path), was_marked
                 self._mark(path, "the run that writes it has not finished")
 
-    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
-        if event == "finished":
-            self._position = details["status"]["position"]
-            for name, figures in details["status"]["nodes"].items():
-                if figures.get("write_error"):
-                    self.errors[name] = figures["write_error"]
+    def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
+        self._position = details["status"]["position"]
+        for name, figures in details["status"]["nodes"].items():
+            if figures.get("write_error"):
+                self.errors[name] = figures["write_error"]
 
     async def close(self, error: BaseException | None) -> None:
         length, partial = self.plan.length or 0, []

@@ -5,10 +5,10 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from unsmear.control.changes.learnt_taps import learnt_by
-from unsmear.control.feature import Feature
+from unsmear.control.controller import Controller, Feature
 from unsmear.errors import InputError, Problem, RunError, SettingsError, bad_setting
 from unsmear.formats.text.decoding import read_text
 from unsmear.nodes.core.allowed_folders import unconfined
@@ -21,9 +21,6 @@ from unsmear.pipeline.planning.plan import Plan
 from unsmear.pipeline.planning.planner import make_plan
 from unsmear.pipeline.planning.saving import save_pipeline
 
-if TYPE_CHECKING:
-    from unsmear.control.controller import Controller
-
 SUFFIXES = (".yaml", ".yml")
 ATTEMPTS = 8
 
@@ -33,7 +30,7 @@ T = TypeVar("T")
 class PipelineFile(Feature):
     methods = ("save", "reload")
 
-    def __init__(self, controller: "Controller") -> None:
+    def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         #: The file as it was last loaded or saved: what an edit is an edit of.
         self.known = self.plan
@@ -67,7 +64,7 @@ class PipelineFile(Feature):
         await self.controller.until_running()
         async with self._turn:
             new = await _as_owner(lambda: self._planned(Document.load(path)))
-            reply: dict[str, Any] = {"revision": self.controller.timeline.revision, "at": None}
+            reply: dict[str, Any] = {"revision": self.timeline.revision, "at": None}
             if changes := live_edits(self.known, new):
                 try:
                     reply = await self.controller.set(changes, at, fade, if_revision)
@@ -103,7 +100,7 @@ class PipelineFile(Feature):
 
     async def _in_force(self) -> tuple[int, dict[str, Settings], set[str]]:
         """One revision's settings with what has been learnt, and the nodes that have learnt."""
-        timeline = self.controller.timeline
+        timeline = self.timeline
         names = [name_of(entry) for entry in self.plan.document.values["nodes"]]
         for _ in range(ATTEMPTS):
             revision, settings = timeline.revision, {n: timeline.settings[n] for n in names}

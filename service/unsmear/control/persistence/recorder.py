@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from unsmear.control.feature import Feature
+from unsmear.control.changes.timeline import Pending
+from unsmear.control.controller import Controller, Feature
 from unsmear.control.persistence.partial_files import Outputs
 from unsmear.errors import InputError
 from unsmear.formats.text.json_lines import append_record, write_records
@@ -18,10 +19,7 @@ from unsmear.nodes.core.node import Sink, Source
 from unsmear.nodes.core.settings import Settings
 from unsmear.nodes.core.stream import Ports
 from unsmear.pipeline.planning.plan import Change, Plan, PlannedNode, PlannedStage
-
-if TYPE_CHECKING:
-    from unsmear.control.changes.timeline import Pending
-    from unsmear.control.controller import Controller
+from unsmear.pipeline.running.stage import Event
 
 FORMAT, VERSION, LOG = "unsmear recording", 1, "run.jsonl"
 #: Sinks that reach nothing outside the pipeline.
@@ -101,7 +99,13 @@ def recorded(plan: Plan) -> RecordedPlan:
 
 
 class Recorder(Feature):
-    def __init__(self, controller: "Controller") -> None:
+    events = ("restarted", "gap", "finished")
+
+    @classmethod
+    def is_needed(cls, plan: Plan) -> bool:
+        return isinstance(plan, RecordedPlan)
+
+    def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self._log: Path | None = None
         self._disk = ThreadPoolExecutor(1, "unsmear-recorder")  # one thread keeps the order
@@ -110,15 +114,15 @@ class Recorder(Feature):
     async def open(self) -> None:
         if isinstance(self.plan, RecordedPlan):
             self._log = await asyncio.to_thread(_begin, self.plan)
-            in_force = self.controller.timeline.settings  # a restarted stage is built from these
+            in_force = self.timeline.settings  # a restarted stage is built from these
             in_force.update({_tape_name(s): self.plan.tape_settings(s) for s in self.plan.tapes})
 
-    async def on_commit(self, entry: "Pending") -> None:
+    async def on_commit(self, entry: Pending) -> None:
         if self._log:
             record = {**self._change(entry.change), "revision": entry.revision}
             await asyncio.wrap_future(self._disk.submit(self._append, record))
 
-    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
+    def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         if not self._log:
             return
         if event in ("restarted", "gap"):

@@ -49,7 +49,7 @@ class State:
         return cls(plan.rate, written, text_digest(plan))
 
     @classmethod
-    def read(cls, path: Path) -> Self:
+    def from_log(cls, path: Path) -> Self:
         header, *records = read_records(path, FORMAT, VERSION)
         line = 1
         try:

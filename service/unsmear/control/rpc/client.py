@@ -8,8 +8,8 @@ import threading
 import time
 from typing import Any, NamedTuple, Self
 
-from unsmear.control.rpc import codes
-from unsmear.control.rpc.client_socket import Line
+from unsmear.control.rpc import protocol
+from unsmear.control.rpc.client_socket import ClientSocket
 from unsmear.control.rpc.methods import ControlMethods
 from unsmear.control.rpc.packing import pack, unpack
 from unsmear.control.rpc.protocol import MAX_MESSAGE_BYTES, READ_ONLY_METHODS
@@ -21,8 +21,8 @@ DEFAULT_TIMEOUT = 10.0
 RETRY_SECONDS = 600.0
 _SLOW_METHODS = {"capture": 600.0, "design": 600.0}
 _ERRORS = {
-    codes.CONFLICT: Conflict,
-    **dict.fromkeys((codes.RUN_ERROR, codes.INTERNAL_ERROR, codes.BUSY), RunError),
+    protocol.CONFLICT: Conflict,
+    **dict.fromkeys((protocol.RUN_ERROR, protocol.INTERNAL_ERROR, protocol.BUSY), RunError),
 }
 
 
@@ -63,15 +63,15 @@ class Client(ControlMethods):
         self.endpoint = endpoint or os.environ.get("UNSMEAR_ENDPOINT") or DEFAULT_ENDPOINT
         self.timeout = timeout
         self.key = key or os.environ.get("UNSMEAR_KEY") or None
-        self._line: Line | None = None
+        self._socket: ClientSocket | None = None
         self._ids = itertools.count(1)
         self._lock = threading.Lock()
         self._unanswered: _Unanswered | None = None
 
     def close(self) -> None:
-        if self._line:
-            self._line.close()
-            self._line = None
+        if self._socket:
+            self._socket.close()
+            self._socket = None
 
     def __enter__(self) -> Self:
         return self
@@ -97,7 +97,7 @@ class Client(ControlMethods):
                     self._unanswered = _Unanswered(packed.fingerprint, token, time.monotonic())
                 raise
             # A busy service has not looked at a retry, so the first try is still in doubt.
-            if token and reply.get("error", {}).get("code") != codes.BUSY:
+            if token and reply.get("error", {}).get("code") != protocol.BUSY:
                 self._unanswered = None
         if "error" not in reply:
             return reply["result"]
@@ -124,7 +124,7 @@ class Client(ControlMethods):
             )
         usual = _SLOW_METHODS.get(method, DEFAULT_TIMEOUT)
         timeout, began = usual if self.timeout is None else self.timeout, time.monotonic()
-        line = self._line = self._line or Line(self.endpoint, self.key)
+        line = self._socket = self._socket or ClientSocket(self.endpoint, self.key)
         if not line.wait_until_up(DEFAULT_TIMEOUT if self.timeout is None else self.timeout):
             raise NoAnswer(
                 f"nothing answers at {self.endpoint}; start a pipeline with "

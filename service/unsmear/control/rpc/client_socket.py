@@ -19,7 +19,7 @@ _FAILURES = (
 )
 
 
-class Line:
+class ClientSocket:
     """Watches the connection itself: with ZMQ_IMMEDIATE, a disconnect drops an unread reply."""
 
     def __init__(self, endpoint: str, key: Location | None = None) -> None:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from unsmear.control.rpc import codes
+from unsmear.control.rpc import protocol
 from unsmear.control.rpc.protocol import MAX_MESSAGE_BYTES, READ_ONLY_METHODS
 from unsmear.control.rpc.replies import to_text, weight_of
 from unsmear.control.rpc.requests import Refusal, Request
@@ -69,22 +69,24 @@ class Dispatcher:
         name, params = request.method, request.params
         if caller.role is None:
             message = "this key has been removed; ask for a new one from `unsmear keys add`"
-            raise Refusal(codes.FORBIDDEN, message)
+            raise Refusal(protocol.FORBIDDEN, message)
         if name not in self._methods:
             message = f"there is no method {shown(name)}; {suggest(name, self._methods)}"
-            raise Refusal(codes.METHOD_NOT_FOUND, message)
+            raise Refusal(protocol.METHOD_NOT_FOUND, message)
         if caller.role != FULL and (name not in READ_ONLY_METHODS or request.uploads):
             message = f"this key is read-only, and cannot do that with `{name}`; use a full key"
-            raise Refusal(codes.FORBIDDEN, message)
+            raise Refusal(protocol.FORBIDDEN, message)
         if not isinstance(params, dict):
-            raise Refusal(codes.INVALID_PARAMS, "parameters go by name; send an object, not a list")
+            raise Refusal(
+                protocol.INVALID_PARAMS, "parameters go by name; send an object, not a list"
+            )
         accepted = inspect.signature(self._methods[name]).parameters
         for key in params.keys() - accepted.keys():
             message = f"{name} takes no {shown(key)}; {suggest(key, accepted)}"
-            raise Refusal(codes.INVALID_PARAMS, message)
+            raise Refusal(protocol.INVALID_PARAMS, message)
         for key, parameter in accepted.items():
             if parameter.default is parameter.empty and key not in params:
-                raise Refusal(codes.INVALID_PARAMS, f"{name} needs '{key}'; add it to params")
+                raise Refusal(protocol.INVALID_PARAMS, f"{name} needs '{key}'; add it to params")
         return params
 
     async def _run(self, request: Request, params: dict[str, Any]) -> Outcome:
@@ -112,7 +114,7 @@ class Dispatcher:
 
 
 def busy(cause: str) -> dict[str, Any]:
-    return {"code": codes.BUSY, "message": f"{cause}; nothing was done, so send it again later"}
+    return {"code": protocol.BUSY, "message": f"{cause}; nothing was done, so send it again later"}
 
 
 def refuse(message: Request | list[Request], error: dict[str, Any]) -> list[bytes]:
@@ -152,10 +154,10 @@ def _error_for(error: Exception) -> dict[str, Any]:
     # A file that the client sent goes by its own name.
     message = re.sub(rf"(?<!\S)\S*/{_UPLOADS}\w+/\d+/", "", str(error)[:MAX_ERROR_TEXT])
     for kind, code in (
-        (Conflict, codes.CONFLICT),
-        (InputError, codes.INVALID_PARAMS),
-        (UnsmearError, codes.RUN_ERROR),
+        (Conflict, protocol.CONFLICT),
+        (InputError, protocol.INVALID_PARAMS),
+        (UnsmearError, protocol.RUN_ERROR),
     ):
         if isinstance(error, kind):
             return {"code": code, "message": message}
-    return {"code": codes.INTERNAL_ERROR, "message": f"{type(error).__name__}: {message}"}
+    return {"code": protocol.INTERNAL_ERROR, "message": f"{type(error).__name__}: {message}"}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.control.rpc import codes
+from unsmear.control.rpc import protocol
 from unsmear.control.rpc.protocol import DTYPES, MAX_FRAMES, MAX_MESSAGE_BYTES, READ_ONLY_METHODS
 from unsmear.errors import shown
 
@@ -79,9 +79,9 @@ def _load(parts: Sequence[Part]) -> Any:
         value = json.loads(text.decode(), parse_constant=_no, parse_int=_int, parse_float=_float)
     except RecursionError:
         message = f"the JSON is nested past the limit of {MAX_DEPTH} levels; flatten it"
-        raise Refusal(codes.PARSE_ERROR, message) from None
+        raise Refusal(protocol.PARSE_ERROR, message) from None
     except ValueError as error:
-        raise Refusal(codes.PARSE_ERROR, f"not valid UTF-8 JSON: {error}") from None
+        raise Refusal(protocol.PARSE_ERROR, f"not valid UTF-8 JSON: {error}") from None
     if isinstance(value, list) and len(value) > MAX_BATCH:
         raise _past(f"{MAX_BATCH} requests in a batch")
     return value
@@ -99,7 +99,7 @@ def _request(item: Any, frames: dict[int, Part]) -> Request:
             and isinstance(fields.get("method"), str)
             and isinstance(fields.get("params", {}), dict | list)
         ):
-            raise Refusal(codes.INVALID_REQUEST, f"not a request; {_EXAMPLE}")
+            raise Refusal(protocol.INVALID_REQUEST, f"not a request; {_EXAMPLE}")
         request.is_notification = "id" not in fields
         request.method, request.params = fields["method"][:MAX_TEXT], fields.get("params") or {}
         _resolve(request.params, 1, frames, request)
@@ -186,11 +186,11 @@ def _framed(reference: dict[str, Any], frames: dict[int, Part]) -> np.ndarray | 
 
 
 def _past(limit: str, remedy: str = "send less at a time") -> Refusal:
-    return Refusal(codes.INVALID_REQUEST, f"the message is past the limit of {limit}; {remedy}")
+    return Refusal(protocol.INVALID_REQUEST, f"the message is past the limit of {limit}; {remedy}")
 
 
 def _bad(message: str) -> Refusal:
-    return Refusal(codes.INVALID_PARAMS, message)
+    return Refusal(protocol.INVALID_PARAMS, message)
 
 
 def _no(name: str) -> None:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Coroutine, Hashable
 from typing import Any
 
-from unsmear.control.rpc import codes
+from unsmear.control.rpc import protocol
 from unsmear.control.rpc.replies import weight_of
 from unsmear.control.rpc.requests import Refusal, Request
 
@@ -38,7 +38,7 @@ class Retries:
             self._running[key] = request.fingerprint, task
         if (self._running.get(key) or self._ended[key])[0] != request.fingerprint:
             message = "request_id: was used for another request; give each its own"
-            raise Refusal(codes.INVALID_PARAMS, message)
+            raise Refusal(protocol.INVALID_PARAMS, message)
         if key in self._ended:
             return self._ended[key][1]
         return await asyncio.shield(self._running[key][1])

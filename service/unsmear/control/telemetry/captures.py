@@ -3,15 +3,15 @@
 import asyncio
 import math
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 from pydantic import Field, field_validator
 
-from unsmear.control.feature import Feature
+from unsmear.control.controller import Controller, Feature
 from unsmear.errors import RunError, UnsmearError, bad_setting
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.values import Context, Samples
+from unsmear.pipeline.running.stage import Event, Stage
 
 MAX_VALUES = 2**22
 MAX_AT_ONCE = 8
@@ -29,18 +29,17 @@ class CaptureRequest(Settings):
 
 class Captures(Feature):
     methods = ("capture",)
+    events = ("captured", "gap", "restarted")
 
-    @cached_property
-    def _full(self) -> dict[int, dict[str, asyncio.Event]]:
-        return {}
-
-    @cached_property
-    def _broken(self) -> set[int]:
-        return set()
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
+        #: By ticket and stage, whether its part of a capture is complete.
+        self._full: dict[int, dict[str, asyncio.Event]] = {}
+        self._broken: set[int] = set()
 
     async def capture(self, nodes: Any, length: Any) -> dict[str, Any]:
         """`at`, and by node its `rates` and its `samples`: one column if it has one channel."""
-        plan, supervisor, timeline = self.plan, self.controller.supervisor, self.controller.timeline
+        plan, supervisor, timeline = self.plan, self.supervisor, self.timeline
         request = CaptureRequest.from_values({"nodes": nodes, "length": length}, Context(plan.rate))
         nodes, length = request.nodes, request.length
         await self.controller.until_running()
@@ -61,17 +60,17 @@ class Captures(Feature):
         full = self._full[ticket] = {stage.name: asyncio.Event() for stage in wanted}
         try:
             for stage, own in wanted.items():
-                await supervisor.call_once(stage, "expect_capture", ticket=ticket, counts=own)
+                await supervisor.call_once(stage, Stage.expect_capture, ticket, own)
             at = await timeline.mark(ticket)
             for stage in wanted:
                 await supervisor.unless_failed(full[stage.name].wait())
                 if ticket in self._broken:
                     raise RunError("the stream broke during the capture; try again")
-                samples.update(await supervisor.call_once(stage, "end_capture", ticket=ticket))
+                samples.update(await supervisor.call_once(stage, Stage.end_capture, ticket))
         except BaseException:
             for stage in wanted:
                 with suppress(UnsmearError):
-                    await supervisor.call_once(stage, "discard", tickets=[ticket])
+                    await supervisor.call_once(stage, Stage.discard, [ticket])
             raise
         finally:
             del self._full[ticket]
@@ -85,7 +84,7 @@ class Captures(Feature):
             },
         }
 
-    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
+    def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         if event == "captured" and details["ticket"] in self._full:
             self._full[details["ticket"]][stage].set()
         elif event in ("gap", "restarted"):

@@ -4,21 +4,19 @@ import asyncio
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import Field, field_validator
 
-from unsmear.control.feature import Feature
+from unsmear.control.changes.timeline import Pending
+from unsmear.control.controller import Controller, Feature
 from unsmear.control.telemetry.samples import SampleFeed
 from unsmear.control.telemetry.topics import EVENT, METRICS, samples_topic
 from unsmear.control.telemetry.xpub_socket import Publisher, endpoint_beside
 from unsmear.errors import InputError, UnsmearError
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.values import Context
-
-if TYPE_CHECKING:
-    from unsmear.control.changes.timeline import Pending
-    from unsmear.control.controller import Controller
+from unsmear.pipeline.running.stage import Event
 
 METRICS_SECONDS = 0.25
 #: However fast subscribers come and go, the stages are asked no more often than this.
@@ -40,11 +38,12 @@ class ListenRequest(Settings):
 
 class Telemetry(Feature):
     methods = ("listen",)
+    events = ("designed", "restarted", "gap")
 
-    def __init__(self, controller: "Controller") -> None:
+    def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self._publisher = Publisher([METRICS, EVENT, *map(samples_topic, self.plan.nodes)])
-        self._feed = SampleFeed(self.plan, controller.supervisor, self._publisher)
+        self._feed = SampleFeed(self.plan, self.supervisor, self._publisher)
         self._tasks: list[asyncio.Task[None]] = []
         self._state = controller.state
         self._faults: set[tuple[str | None, str]] = set()
@@ -90,16 +89,15 @@ class Telemetry(Feature):
         topics = {name: samples_topic(name).decode() for name in request.nodes}
         return {"topics": topics, "seconds": request.seconds}
 
-    def on_applied(self, entry: "Pending", before: Mapping[str, Settings]) -> None:
+    def on_applied(self, entry: Pending, before: Mapping[str, Settings]) -> None:
         change = entry.change
         keys = {name: list(values) for name, values in change.values.items()}
         self._announce("applied", revision=entry.revision, at=change.at, changed=keys)
 
-    def on_event(self, stage: str, event: str, details: dict[str, Any]) -> None:
-        self._note_state()
+    def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         if event == "designed":
             self._announce(event, **details)
-        elif event in STAGE_EVENTS:
+        else:
             self._announce(event, stage=stage, **{k: details.get(k) for k in STAGE_EVENTS[event]})
 
     @property

@@ -13,6 +13,7 @@ from unsmear.control.telemetry.xpub_socket import Publisher
 from unsmear.errors import UnsmearError
 from unsmear.nodes.rates.rate_change import simplest_fraction
 from unsmear.pipeline.planning.plan import Plan
+from unsmear.pipeline.running.stage import Stage
 from unsmear.runtime.supervisor import Supervisor
 
 ROUND_SECONDS = 0.05
@@ -63,14 +64,14 @@ class SampleFeed:
         self._listening[index] = wanted | self._listening.get(index, set())
         with suppress(TimeoutError, UnsmearError):
             async with asyncio.timeout(CALL_SECONDS):
-                heard = await supervisor.call_once(stage, "heard")
+                heard = await supervisor.call_once(stage, Stage.drain_samples)
                 for name in wanted & heard.keys():
                     for start, stop, x in heard[name]:
                         self._publish(name, start, stop, x)
                         size += x.nbytes
                 # The stage's own answer is the judge, so a restarted stage is told again.
                 if heard.keys() != wanted:
-                    await supervisor.call_once(stage, "listen", nodes=sorted(wanted))
+                    await supervisor.call_once(stage, Stage.listen, sorted(wanted))
                 self._listening[index] = wanted
         return size
 

@@ -14,11 +14,9 @@ from numpy.typing import ArrayLike
 from unsmear.errors import InputError, bad_setting, near_miss, shown
 from unsmear.nodes.core.engine import S
 from unsmear.nodes.core.kind import NodeKind
+from unsmear.nodes.core.running import RunningNode
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, Context, to_samples
-
-if TYPE_CHECKING:
-    from unsmear.nodes.core.running import RunningNode
 
 DEFAULT_FADE = "10 ms"
 STATE_VERSION = 1
@@ -112,8 +110,6 @@ class Node(NodeKind[S]):
             raise InputError(f"this is not the state of a {self.type_name}; use its save_state()")
         if state.get("version") != STATE_VERSION:
             raise InputError(f"state version {state.get('version')} is unknown; upgrade unsmear")
-        from unsmear.nodes.core.running import RunningNode
-
         given = state["voices"][-1]["settings"] if "voices" in state else state["settings"]
         settings, running = self.settings_class.from_values(given, Context(self._rate)), None
         if "voices" in state:
@@ -172,9 +168,7 @@ class Node(NodeKind[S]):
             return self._running.ports.input
         return Stream(self._rate or DEFAULT_RATE, 0, False, self._precision == "double")
 
-    def _open(self, stream: Stream, others: tuple[Stream, ...]) -> "RunningNode":
-        from unsmear.nodes.core.running import RunningNode
-
+    def _open(self, stream: Stream, others: tuple[Stream, ...]) -> RunningNode:
         ports = Ports(stream, others, self.output_of(self._settings, stream, others))
         self.check_bypass(self._settings, ports)
         running = RunningNode(self.engine_class, self._settings, ports)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.kernels.finite import all_finite
 from unsmear.nodes.core.crossfade import Voice, blend, join
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.settings import Settings
@@ -41,7 +40,9 @@ class RunningNode:
     _voices: list[Voice]
 
     def __init__(self, engine_class: type[Engine], settings: Settings, ports: Ports) -> None:
-        self.ports = ports
+        from unsmear.kernels.finite import all_finite  # here, so that the controller loads no numba
+
+        self.ports, self._all_finite = ports, all_finite
         self.counters: Counter[str] = Counter()
         self._engine_class = engine_class
         #: The pattern of outputs repeats after this many inputs, of which `seen` have come.
@@ -70,6 +71,7 @@ class RunningNode:
         self._use(join(self._voices, _heard(engine), fade))
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        all_finite = self._all_finite
         if not all_finite(x):
             x = self._silence_faults(x)
         for other in others:

@@ -16,7 +16,7 @@ class Capture:
         self._filled = dict.fromkeys(wanted, 0)
         self._has_begun = False
 
-    def take(self, frame: Frame, ticket: int) -> bool:
+    def add_frame(self, frame: Frame, ticket: int) -> bool:
         """True once it is full."""
         self._has_begun = self._has_begun or ticket in frame.tickets
         if not self._has_begun:

@@ -86,7 +86,7 @@ class Chain:
         for ticket in tickets:
             self._prepared.pop(ticket, None)
 
-    def commit(self, tickets: Sequence[int], fading: bool = True) -> None:
+    def apply_changes(self, tickets: Sequence[int], fading: bool = True) -> None:
         for ticket in tickets:
             for node, engine, changed, fade in self._prepared.pop(ticket, ()):
                 node.fade_to(engine, changed, fade if fading else 0)

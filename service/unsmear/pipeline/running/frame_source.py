@@ -1,11 +1,11 @@
-"""The head of the line: it cuts the stream into frames, paces them, and marks the changes."""
+"""The first stage's framing: it cuts the stream into frames, paces them and marks changes."""
 
 import bisect
 import math
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 
@@ -21,7 +21,13 @@ FADE_OUT_SECONDS = 0.5
 REPEAT_SECONDS = 0.25
 
 
-class Head:
+class Marking(TypedDict):
+    refused: Literal["ended", "past", "overtaken"] | None
+    #: The sample at which the change starts; if it was refused, the stream's position.
+    at: int
+
+
+class FrameSource:
     """The sample thread calls `next_frame` and `fill`; any thread may call the rest."""
 
     def __init__(
@@ -69,7 +75,7 @@ class Head:
         self._nudged = False
 
     def resume(self, position: int, epoch: float | None, end: int | None) -> None:
-        """Carry on from a head that has died. `epoch` is its own, on the calendar's clock."""
+        """Carry on from a first stage that has died. `epoch` is its own, in wall-clock time."""
         self.position = position
         if epoch is not None and not self._clocked:
             now = time.monotonic()
@@ -81,19 +87,19 @@ class Head:
     def epoch(self) -> float | None:
         return self._epoch and self._epoch - time.monotonic() + time.time()
 
-    def settle(self, tickets: Sequence[int]) -> None:
+    def confirm_changes(self, tickets: Sequence[int]) -> None:
         with self._lock:
             self._unsettled = tuple(held for held in self._unsettled if held not in tickets)
 
-    def nudge(self) -> None:
+    def send_frame_soon(self) -> None:
         """Send a frame soon, even if it has to be empty."""
         with self._lock:
             self._nudged = True
             self._wake.notify()
 
-    def commit(
+    def mark_change(
         self, ticket: int, at: int | None, replace: Sequence[tuple[int, int]], before: int | None
-    ) -> dict[str, Any]:
+    ) -> Marking:
         """Put a prepared change on the agenda, and swap (old, new) tickets of later ones.
 
         It was prepared to precede whatever is due at `before`, so it is refused if it would not.
@@ -101,17 +107,17 @@ class Head:
         with self._lock:
             at = self.position if at is None else at
             if self._sources_ended:
-                return {"refused": "ended"}
+                return {"refused": "ended", "at": self.position}
             if at < self.position:
-                return {"refused": "past", "position": self.position}
+                return {"refused": "past", "at": self.position}
             if before is not None and at >= before:
-                return {"refused": "overtaken"}
+                return {"refused": "overtaken", "at": self.position}
             renamed = dict(replace)
             self._agenda = [(when, renamed.get(held, held)) for when, held in self._agenda]
             bisect.insort(self._agenda, (at, ticket), key=lambda entry: entry[0])
-            return {"at": at}
+            return {"refused": None, "at": at}
 
-    def arm(self, tickets: Sequence[Sequence[int]], hold: int | None) -> None:
+    def mark_schedule(self, tickets: Sequence[Sequence[int]], hold: int | None) -> None:
         """Add scheduled (at, ticket) pairs, and go no further than `hold`, which is not prepared.
 
         They were committed first, so they go ahead of live changes at the same sample.

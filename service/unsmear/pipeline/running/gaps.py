@@ -16,7 +16,7 @@ from unsmear.pipeline.running.chain import Chain, blaming
 LEAST_BLOCK = 1024
 
 
-class _Lessons(NamedTuple):
+class _Learnt(NamedTuple):
     node: RunningNode
     engine: Engine
     arrays: dict[str, np.ndarray]
@@ -35,7 +35,7 @@ class Gaps:
         self._streams = {name: Stream(**stream) for name, stream in spec["streams"].items()}
         self._receives = spec["receives"]
         #: What nodes had learnt before a gap, whose edges would teach them nonsense.
-        self.held: list[_Lessons] = []
+        self.held: list[_Learnt] = []
 
     def samples_before(self, position: int, stream: Stream) -> int:
         return math.ceil(position * simplest_fraction(stream.rate / self._rate))
@@ -49,7 +49,7 @@ class Gaps:
 
     def cross(self, start: int, stop: int, sinks: bool) -> None:
         """Run the nodes from `start` to `stop`. Nothing is sent on: each stage fills its own."""
-        self.held = [self._lessons(n, stop) for n in self._chain.nodes.values() if n.engine.lessons]
+        self.held = [self._learnt(n, stop) for n in self._chain.nodes.values() if n.engine.lessons]
         for first in range(start, stop, self._block):
             frame = Frame(first, min(self._block, stop - first))
             frame.signals = self.silence(
@@ -61,17 +61,17 @@ class Gaps:
                         x = source.run(source.ports.input.zeros(frame.count))
                     frame.signals[name][: len(x)] = x
             self._chain.run(frame, sinks)
-        self.restore_lessons(stop)
+        self.restore_learnt(stop)
 
-    def restore_lessons(self, position: int) -> None:
+    def restore_learnt(self, position: int) -> None:
         for node, engine, arrays, _ in self.held:
             if node.engine is engine:  # else a change has had its say since
                 for name, array in arrays.items():
                     getattr(engine, name)[...] = array
-        self.held = [lessons for lessons in self.held if position < lessons.until]
+        self.held = [learnt for learnt in self.held if position < learnt.until]
 
-    def _lessons(self, node: RunningNode, stop: int) -> _Lessons:
+    def _learnt(self, node: RunningNode, stop: int) -> _Learnt:
         engine = node.engine
         arrays = {name: getattr(engine, name).copy() for name in engine.lessons}
         reach = math.ceil(engine.reach() * self._rate / node.ports.output.rate)
-        return _Lessons(node, engine, arrays, stop + reach)
+        return _Learnt(node, engine, arrays, stop + reach)

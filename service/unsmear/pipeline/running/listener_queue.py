@@ -39,7 +39,7 @@ class _Backlog:
 
 
 class Listening:
-    """The sample thread calls `take`; any thread may call the rest. The oldest blocks give way."""
+    """The sample thread calls `keep`; any thread may call the rest. The oldest blocks give way."""
 
     def __init__(self) -> None:
         self.kept: dict[str, _Backlog] = {}
@@ -49,7 +49,7 @@ class Listening:
         with self._lock:
             self.kept = {name: self.kept.get(name) or _Backlog() for name in nodes}
 
-    def take(self, frame: Frame) -> None:
+    def keep(self, frame: Frame) -> None:
         start, stop = frame.position, frame.position + frame.count
         with self._lock:
             for name, backlog in self.kept.items() if frame.count else ():

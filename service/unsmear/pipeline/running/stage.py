@@ -9,7 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
@@ -21,25 +21,41 @@ from unsmear.pipeline.running.batches import frames_in_a_message
 from unsmear.pipeline.running.capture import Capture
 from unsmear.pipeline.running.chain import Chain, cause_of
 from unsmear.pipeline.running.checkpoints import load_nodes, save_nodes
-from unsmear.pipeline.running.frame_source import Head
+from unsmear.pipeline.running.frame_source import FrameSource, Marking
 from unsmear.pipeline.running.gaps import Gaps
 from unsmear.pipeline.running.listener_queue import Listening, Stretch
 from unsmear.pipeline.running.load import Load
 from unsmear.pipeline.running.progress import BEGUN, DONE, open_progress
 from unsmear.pipeline.running.sink_readers import Readers
 
-#: Calls that return at once. The others may take long, and get a thread of their own.
-QUICK_CALLS = frozenset(
-    {"status", "discard", "commit", "arm", "stop", "ring_out", "go", "listen", "heard"}
-    | {"pulse", "hurry", "nudge", "settle"}
-)
-SLOW_CALLS = frozenset(
-    {"build", "start", "prepare", "get", "expect_capture", "end_capture", "abort"}
-    | {"checkpoint", "resume"}
-)
-
 #: A frame that took this long to come has no other behind it, so it goes on alone.
 WAITED_SECONDS = 0.0005
+
+
+#: What a stage reports, and what the supervisor and the controller report of one.
+Event = Literal[
+    "applied", "captured", "gap", "sources_ended", "reader_left", "finished", "failed",
+    "terminated", "lost", "restarted", "link", "link_damaged", "designed",
+]  # fmt: skip
+#: A quick call is answered in turn. The others get a thread, and one that compiles may keep the
+#: interpreter to itself for a while.
+Duration = Literal["quick", "slow", "compiles"]
+#: By name, the methods of `Stage` that the controller may call.
+CALLS: dict[str, Duration] = {}
+
+M = TypeVar("M", bound=Callable[..., Any])
+
+
+def _remote(duration: Duration) -> Callable[[M], M]:
+    def register(method: M) -> M:
+        CALLS[method.__name__] = duration
+        return method
+
+    return register
+
+
+class Emit(Protocol):
+    def __call__(self, event: Event, **details: Any) -> None: ...
 
 
 class Links(Protocol):
@@ -48,11 +64,11 @@ class Links(Protocol):
 
 
 class Stage:
-    """`emit(event, **details)` reports what happens, such as `applied`, `finished`, `failed`."""
+    """The controller calls the methods marked `_remote`, through a `StageHandle`."""
 
     def __init__(
         self,
-        emit: Callable[..., None],
+        emit: Emit,
         make_links: Callable[[Mapping[str, Any]], Links] | None = None,
     ) -> None:
         self._emit, self._make_links = emit, make_links
@@ -63,7 +79,7 @@ class Stage:
         self._listening = Listening()
         self._captures: dict[int, Capture] = {}
         self._captured: dict[int, Capture] = {}
-        self._head: Head | None = None
+        self._source: FrameSource | None = None
         self._position = 0
         self._load = Load(1.0, 0.0)
         self._thread = threading.Thread(target=self._run, name="unsmear-samples", daemon=True)
@@ -75,6 +91,7 @@ class Stage:
         self._ended = False
         self._nudged = threading.Event()
 
+    @_remote("compiles")
     def build(self, spec: Mapping[str, Any]) -> None:
         """Build every node and compile its kernels. No file is touched yet."""
         self._spec = spec
@@ -82,7 +99,7 @@ class Stage:
         self._readers = Readers(self._chain.nodes, self._emit)
         self._links = self._make_links(spec) if self._make_links else None
         if spec["first"]:
-            self._head = Head(
+            self._source = FrameSource(
                 spec, self._chain, lambda at: self._emit("sources_ended", position=at)
             )
             self._batch_frames = frames_in_a_message(spec)
@@ -90,10 +107,12 @@ class Stage:
         self._load = Load(spec["rate"], spec["slack"])
         self._progress = open_progress(spec.get("progress"))
 
+    @_remote("slow")
     def start(self) -> None:
         with self._between_frames():
             self._chain.start()
 
+    @_remote("compiles")
     def resume(
         self,
         checkpoint: Mapping[str, Any] | None,
@@ -109,8 +128,8 @@ class Stage:
         """
         if finished is not None:
             self._position, self._ended = finished, True
-            if self._head:
-                self._head.position = finished
+            if self._source:
+                self._source.position = finished
             return
         chain, saved_at = self._chain, checkpoint["position"] if checkpoint else 0
         if checkpoint:
@@ -127,12 +146,14 @@ class Stage:
             if name in chain.sinks:
                 lost.append(math.ceil(own * self._spec["rate"] / stream.rate))
         self._broken, self._lost = True, max(lost, default=0)
-        if self._head:
-            self._head.resume(onward, checkpoint["epoch"] if checkpoint else None, end)
+        if self._source:
+            self._source.resume(onward, checkpoint["epoch"] if checkpoint else None, end)
 
-    def go(self) -> None:
+    @_remote("quick")
+    def start_stream(self) -> None:
         self._thread.start()
 
+    @_remote("slow")
     def checkpoint(self) -> dict[str, Any] | None:
         """What `resume` needs; None while a node holds the stream up."""
         with self._turnstile:
@@ -144,78 +165,105 @@ class Stage:
             began = time.thread_time()
             return {
                 "position": self._position,
-                "epoch": self._head.epoch() if self._head else None,
+                "epoch": self._source.epoch() if self._source else None,
                 "nodes": save_nodes(self._chain),
                 "seconds": time.thread_time() - began,
             }
         finally:
             self._busy.release()
 
-    def pulse(self) -> dict[str, Any]:
+    @_remote("quick")
+    def heartbeat(self) -> dict[str, Any]:
         """The node at work, unless it has reason to be slow, and a count that shows progress."""
         return {"node": self._chain.suspect(self._thread), "frames": self._chain.frames}
 
-    def nudge(self) -> None:
-        """Have the head send a frame, or a stage that has finished send the end again."""
+    @_remote("quick")
+    def send_frame_soon(self) -> None:
+        """Have the first stage send a frame, or a stage that has finished send the end again."""
         self._nudged.set()
-        if self._head:
-            self._head.nudge()
+        if self._source:
+            self._source.send_frame_soon()
 
-    def settle(self, tickets: Sequence[int]) -> None:
+    @_remote("quick")
+    def confirm_changes(self, tickets: Sequence[int]) -> None:
         """The last stage has seen these tickets."""
-        if self._head:
-            self._head.settle(tickets)
+        if self._source:
+            self._source.confirm_changes(tickets)
         self._settled.extend(tickets)
 
+    @_remote("compiles")
     def prepare(self, ticket: int, nodes: Mapping[str, Mapping[str, Any]], fade: int) -> None:
         self._chain.prepare(ticket, nodes, fade)
 
+    @_remote("quick")
     def discard(self, tickets: Sequence[int]) -> None:
         self._chain.discard(tickets)
         for ticket in tickets:
             self._captures.pop(ticket, None)
             self._captured.pop(ticket, None)
 
+    @_remote("slow")
     def expect_capture(self, ticket: int, counts: Mapping[str, int]) -> None:
         nodes = self._chain.nodes
         wanted = {name: (nodes[name].ports.output, count) for name, count in counts.items()}
         self._captures[ticket] = Capture(wanted)
 
+    @_remote("slow")
     def end_capture(self, ticket: int) -> dict[str, np.ndarray]:
         return self._captured.pop(ticket).signals
 
+    @_remote("quick")
     def listen(self, nodes: Sequence[str]) -> None:
         self._listening.listen(nodes)
 
-    def heard(self) -> dict[str, list[Stretch]]:
+    @_remote("quick")
+    def drain_samples(self) -> dict[str, list[Stretch]]:
         return self._listening.drain()
 
-    def commit(self, **change: Any) -> dict[str, Any]:
-        assert self._head
-        return self._head.commit(**change)
+    @_remote("quick")
+    def mark_change(
+        self,
+        ticket: int,
+        at: int | None = None,
+        replace: Sequence[tuple[int, int]] = (),
+        before: int | None = None,
+    ) -> Marking:
+        assert self._source
+        return self._source.mark_change(ticket, at, replace, before)
 
-    def arm(self, tickets: Sequence[Sequence[int]], hold: int | None) -> None:
-        assert self._head
-        self._head.arm(tickets, hold)
+    @_remote("quick")
+    def mark_schedule(self, tickets: Sequence[Sequence[int]], hold: int | None) -> None:
+        assert self._source
+        self._source.mark_schedule(tickets, hold)
 
+    @_remote("quick")
     def hurry(self, change_at: int | None) -> None:
         self._readers.hurry(change_at)
 
+    @_remote("quick")
     def stop(self) -> None:
-        assert self._head
-        self._head.stop()
+        assert self._source
+        self._source.stop()
 
+    @_remote("quick")
     def ring_out(self, count: int) -> None:
-        assert self._head
-        self._head.ring_out(count)
+        assert self._source
+        self._source.ring_out(count)
 
+    @_remote("slow")
     def get(self, node: str) -> dict[str, Any]:
         with self._between_frames():
             return self._chain.nodes[node].in_force()
 
+    @_remote("quick")
+    def position(self) -> int:
+        """In the first stage, the earliest sample at which a change can start."""
+        return self._source.position if self._source else self._position
+
+    @_remote("quick")
     def status(self) -> dict[str, Any]:
         return {
-            "position": self._head.position if self._head else self._position,
+            "position": self.position(),
             **self._load.figures(),
             "nodes": {
                 name: {**node.engine.figures(), "counters": dict(node.counters)}
@@ -223,13 +271,14 @@ class Stage:
             },
         }
 
+    @_remote("slow")
     def abort(self) -> None:
         """Give up on the stream, but leave every file valid."""
         self._aborted = True
         self._readers.abandon()
         self._nudged.set()
-        if self._head:
-            self._head.abort()
+        if self._source:
+            self._source.abort()
         if self._busy.acquire(timeout=ABORT_SECONDS):
             with suppress(UnsmearError):  # the failure that led here is the one to report
                 self._chain.close()
@@ -268,21 +317,21 @@ class Stage:
             self._emit("finished", status=self.status(), summaries=self._summaries())
 
     def _next_frames(self) -> Iterable[Frame]:
-        if self._head is None:
+        if self._source is None:
             assert self._links
             return self._links.receive()
         began = time.perf_counter()
-        first = self._head.next_frame(may_wait=True)
+        first = self._source.next_frame(may_wait=True)
         assert first
         if self._batch_frames == 1 or time.perf_counter() - began > WAITED_SECONDS:
             return (first,)
-        return self._batch(self._head, first)
+        return self._batch(self._source, first)
 
-    def _batch(self, head: Head, frame: Frame) -> Iterator[Frame]:
+    def _batch(self, source: FrameSource, frame: Frame) -> Iterator[Frame]:
         """Each frame is cut only once the one before it is done, for a source may end in that."""
         yield frame
         for _ in range(self._batch_frames - 1):
-            if frame.end or (following := head.next_frame(False)) is None:
+            if frame.end or (following := source.next_frame(False)) is None:
                 return
             yield (frame := following)
 
@@ -318,7 +367,7 @@ class Stage:
                 f"the stream jumped from sample {self._position} to {frame.position}, so the "
                 "output is not complete; check the link between the stages, and run it again"
             )
-        if frame.position < self._position:  # a restarted head has sent it twice
+        if frame.position < self._position:  # a restarted first stage has sent it twice
             if frame.end:
                 frame.position = self._position
             return frame.end
@@ -329,22 +378,22 @@ class Stage:
     def _process(self, frame: Frame) -> None:
         self._progress[BEGUN] = frame.position + frame.count
         while self._settled:
-            self._chain.commit([self._settled.popleft()], fading=False)
+            self._chain.apply_changes([self._settled.popleft()], fading=False)
         if frame.tickets:
             # After a break, the stages before this one may be done with their fades.
-            self._chain.commit(frame.tickets, fading=not self._broken)
+            self._chain.apply_changes(frame.tickets, fading=not self._broken)
         if self._broken:
             if self._lost > 0:
                 self._emit("gap", at=frame.position - self._lost, count=self._lost)
             self._broken, self._lost = False, 0
-        if self._head:
-            self._head.fill(frame)
+        if self._source:
+            self._source.fill(frame)
         self._chain.run(frame)
         self._position = self._progress[DONE] = frame.position + frame.count
         if self._gaps.held:
-            self._gaps.restore_lessons(self._position)
+            self._gaps.restore_learnt(self._position)
         if self._listening.kept:
-            self._listening.take(frame)
+            self._listening.keep(frame)
         if self._captures:
             self._capture(frame)
         if frame.tickets and self._spec["last"] and (new := set(frame.tickets) - {*self._tickets}):
@@ -353,7 +402,7 @@ class Stage:
 
     def _capture(self, frame: Frame) -> None:
         for ticket, capture in self._captures.copy().items():
-            if capture.take(frame, ticket) and self._captures.pop(ticket, None) is capture:
+            if capture.add_frame(frame, ticket) and self._captures.pop(ticket, None) is capture:
                 self._captured[ticket] = capture
                 self._emit("captured", ticket=ticket)
 

@@ -1,4 +1,4 @@
-"""The controller's grip on a stage that `unsmear stage` runs on another host."""
+"""The controller's proxy for a stage that `unsmear stage` runs on another host."""
 
 import asyncio
 import itertools
@@ -14,10 +14,11 @@ from unsmear.errors import InputError, RunError, UnsmearError
 from unsmear.pipeline.planning.plan import Plan
 from unsmear.pipeline.planning.shape import shape_of
 from unsmear.pipeline.planning.stages import ABORT_SECONDS, MAX_MESSAGE_BYTES
+from unsmear.pipeline.running.stage import Event, Stage
 from unsmear.runtime.hosts.reliable_link import BEAT_SECONDS, new_token
 from unsmear.runtime.hosts.tcp_transport import Exchange, Sender, connecting_socket
 from unsmear.runtime.messages import FROM_STAGE, pack_whole, read_message, split_whole
-from unsmear.runtime.stage_handles import OnEvent, deliver
+from unsmear.runtime.stage_handles import OnEvent, StageHandle, deliver
 
 #: After this much silence a link counts as cut, and after this much each end gives the other up.
 CUT_SECONDS = 1.0
@@ -28,8 +29,8 @@ def release() -> str:
     return version("unsmear")
 
 
-class _Visit(Exchange):
-    """One stay with a stage, from greeting it to losing or leaving it."""
+class _Session(Exchange):
+    """One session with a stage, from the handshake until it is lost or left."""
 
     def __init__(
         self, socket: zmq.Socket, hello: dict[str, Any], on_news: Callable[..., None]
@@ -84,7 +85,7 @@ class _Visit(Exchange):
             self._on_news(self, state, details)
 
 
-class RemoteStage:
+class RemoteStage(StageHandle):
     """A call waits for the stage to appear, and through a cut; it is carried out exactly once.
 
     Besides the stage's own events there are `link` (`state`), `link_damaged` and `lost`.
@@ -92,7 +93,6 @@ class RemoteStage:
 
     def __init__(self, name: str, plan: Plan, on_event: OnEvent) -> None:
         self.name, self.address = name, plan.options.stages[name].address
-        self.pid: int | None = None
         self._keys, self._on_event = plan.options.keys, on_event
         self._hello = {"release": release(), "stage": name, "shape": shape_of(plan.document)}
         self._loop, self._context = asyncio.get_running_loop(), zmq.Context()
@@ -100,7 +100,7 @@ class RemoteStage:
         self._waiting: dict[int, asyncio.Future[Any]] = {}
         self._greet()
 
-    async def call(self, method: str, **params: Any) -> Any:
+    async def _request(self, method: str, params: dict[str, Any]) -> Any:
         call_id = next(self._ids)
         message = pack_whole({"id": call_id, "method": method, "params": params})
         if len(message) > MAX_MESSAGE_BYTES:
@@ -108,13 +108,13 @@ class RemoteStage:
                 f"stage '{self.name}' takes at most {MAX_MESSAGE_BYTES >> 20} MiB of settings at "
                 "once; use fewer taps, or spread the nodes over more stages"
             )
-        visit = self._visit
+        session = self._session
         await self._until_met()
-        if visit is not self._visit:
+        if session is not self._session:
             raise RunError(f"stage '{self.name}' has been replaced")
         reply = self._waiting[call_id] = self._loop.create_future()
         try:
-            visit.calls.put(message)
+            session.calls.put(message)
             return await reply
         finally:
             del self._waiting[call_id]
@@ -134,8 +134,8 @@ class RemoteStage:
         self._failure: UnsmearError | None = None
         self._leaving = False
         socket = connecting_socket(self._context, self.address, self._keys)
-        self._visit = _Visit(socket, self._hello, self._post)
-        self._visit.thread.start()
+        self._session = _Session(socket, self._hello, self._post)
+        self._session.thread.start()
 
     async def _until_met(self) -> None:
         await self._met.wait()
@@ -146,11 +146,11 @@ class RemoteStage:
         """If the stage can be reached, its files are closed by the time this returns."""
         self._leaving = True
         try:
-            if self._visit.state == "up":
+            if self._session.state == "up":
                 with suppress(TimeoutError, UnsmearError):
-                    await asyncio.wait_for(self.call("abort"), ABORT_SECONDS + 0.5)
+                    await asyncio.wait_for(self.call(Stage.abort), ABORT_SECONDS + 0.5)
         finally:
-            self._visit.close()
+            self._session.close()
             self._fail(RunError(f"stage '{self.name}' has been let go"))
 
     def _fail(self, error: UnsmearError) -> None:
@@ -164,8 +164,8 @@ class RemoteStage:
         with suppress(RuntimeError):  # the run is over, and its loop closed
             self._loop.call_soon_threadsafe(self._note, *news)
 
-    def _note(self, visit: _Visit, kind: str, details: dict[str, Any]) -> None:
-        if visit is not self._visit or self._failure:
+    def _note(self, session: _Session, kind: str, details: dict[str, Any]) -> None:
+        if session is not self._session or self._failure:
             return
         if kind == "message":
             deliver(details, self._waiting, self._emit)
@@ -183,6 +183,6 @@ class RemoteStage:
                 self._emit("lost", {"cause": cause})
                 self._fail(RunError(f"stage '{self.name}' {cause}"))
 
-    def _emit(self, event: str, details: dict[str, Any]) -> None:
+    def _emit(self, event: Event, details: dict[str, Any]) -> None:
         if not self._leaving:
             self._on_event(self.name, event, details)

@@ -12,7 +12,7 @@ import zmq
 from unsmear.errors import RunError
 from unsmear.pipeline.planning.shape import first_difference
 from unsmear.pipeline.planning.stages import MAX_MESSAGE_BYTES
-from unsmear.pipeline.running.stage import Stage
+from unsmear.pipeline.running.stage import Event, Stage
 from unsmear.runtime.hosts import remote_stage
 from unsmear.runtime.hosts.local_settings import OwnFile
 from unsmear.runtime.hosts.reliable_link import BEAT_SECONDS, TOKEN_BYTES
@@ -50,7 +50,7 @@ class _GuestStage(Stage):
             checkpoint = {**checkpoint, "nodes": nodes}
         super().resume(checkpoint, *more, **named)
 
-    def emit(self, event: str, **details: Any) -> None:
+    def emit(self, event: Event, **details: Any) -> None:
         try:
             self.post({"event": event, "details": details})
         except RunError as error:
