@@ -148,7 +148,7 @@ class _PointRun:
             ticket, change = self._changes.popleft()
             chain.prepare(ticket, change["nodes"], change["fade"])
             source.mark_change(ticket, change["at"], (), None)
-        source.arm((), position)
+        source.mark_schedule((), position)
         while source.position < position:
             frame = source.next_frame(may_wait=False)
             assert frame, "nothing in a sweep waits"

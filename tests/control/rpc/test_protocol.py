@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from running import wait_until
 from unsmear import Client, InputError, Pipeline
-from unsmear.control.rpc.client_socket import Line
+from unsmear.control.rpc.client_socket import ClientSocket
 from unsmear.formats import wire
 from unsmear.formats.frame import Frame
 from unsmear.runtime.links import ZmqLinks
@@ -121,7 +121,7 @@ def test_a_damaged_frame_is_refused_or_stays_within_its_message(place, byte, len
 
 def test_a_reply_sent_just_before_the_service_closes_is_not_lost():
     with zmq.Context() as context, context.socket(zmq.ROUTER) as router:
-        line = Line(f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}")
+        line = ClientSocket(f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}")
         assert line.wait_until_up(60)
         line.socket.send(b"stop")
         router.send_multipart([router.recv_multipart()[0], b"stopped"])
