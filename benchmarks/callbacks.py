@@ -19,7 +19,7 @@ import numpy as np
 from unsmear.devices.callback import Callback
 from unsmear.devices.discovery import portaudio
 from unsmear.devices.playback import Playback
-from unsmear.devices.portaudio_supervisor import Keeper
+from unsmear.devices.portaudio_supervisor import StreamSupervisor
 from unsmear.devices.priority import SWITCH_SECONDS
 from unsmear.devices.rings import Rings, Route
 
@@ -50,7 +50,7 @@ def _ours(folder, apart):
     rings = Rings(route)
     counts, playback = rings.counts, Playback(rings)
     if apart:
-        stream = Keeper(rings)
+        stream = StreamSupervisor(rings)
     else:
         move = Callback(rings)
         stream = portaudio().OutputStream(

@@ -5,13 +5,13 @@ import pytest
 from matplotlib.figure import Figure
 
 from unsmear import design
-from unsmear.designers import recipe_class
+from unsmear.designers import designer_class
 from unsmear.errors import InputError
 from unsmear.nodes.core.values import Context
 
 
-def recipe(name, **values):
-    return recipe_class(name).from_values(values, Context())
+def designer(name, **values):
+    return designer_class(name).from_values(values, Context())
 
 
 @pytest.mark.parametrize(
@@ -25,16 +25,16 @@ def recipe(name, **values):
     ],
 )
 def test_defaults(name, arguments):
-    result = recipe(name).make()
+    result = designer(name).make()
     np.testing.assert_allclose(result.taps, getattr(design, name)(*arguments).taps, atol=1e-12)
-    assert recipe(name).remarks(result) == []
+    assert designer(name).remarks(result) == []
 
 
 def test_a_grid_comes_from_a_file_whatever_the_rate(tmp_path):
     grid = [[1.0, 2, 3], [2, 3, 4]]
     np.save(tmp_path / "gain.npy", grid)
     values = {"size": [5, 7], "stopband": {"disc": 0.2}}
-    result = recipe("fir2d", desired=str(tmp_path / "gain.npy"), rate=100, **values).make()
+    result = designer("fir2d", desired=str(tmp_path / "gain.npy"), rate=100, **values).make()
     np.testing.assert_array_equal(result.taps, design.fir2d(desired=grid, **values).taps)
 
 
@@ -46,13 +46,13 @@ def test_a_grid_comes_from_a_file_whatever_the_rate(tmp_path):
     ],
 )
 def test_remarks(name, values, remark):
-    asked = recipe(name, **values)
+    asked = designer(name, **values)
     (said,) = asked.remarks(asked.make())
     assert remark in said
 
 
 def test_the_plot_has_w1_across_and_shows_the_kernel():
-    asked = recipe("lowpass2d", size=[15, 13], passband=[0.6, 0.1], stopband=[0.9, 0.4])
+    asked = designer("lowpass2d", size=[15, 13], passband=[0.6, 0.1], stopband=[0.9, 0.4])
     result, figure = asked.make(), Figure()
     asked.draw(result, figure)
     level, kernel = (axes.images[0].get_array() for axes in figure.axes[:2])
@@ -64,4 +64,4 @@ def test_the_plot_has_w1_across_and_shows_the_kernel():
 @pytest.mark.parametrize("size", [[], [3, 3, 3], [True, 3], 2.5, "big"])
 def test_a_bad_size_is_named(size):
     with pytest.raises(InputError, match="size"):
-        recipe("lowpass2d", size=size)
+        designer("lowpass2d", size=size)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unsmear.design.checks import real_number, signal_of, whole_number
+from unsmear.design.arguments import real_number, signal_of, whole_number
 
 #: Of the equalizer and of the channel: the solve is dense.
 MAX_LENGTH = 1024

@@ -1,4 +1,4 @@
-"""`unsmear design METHOD`. The methods, and each one's flags, come from the recipes."""
+"""`unsmear design METHOD`. The methods, and each one's flags, come from the designers."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from unsmear.cli.output import print_json, print_table, tell
-from unsmear.designers import METHODS, recipe_class
+from unsmear.designers import METHODS, designer_class
 from unsmear.errors import InputError, SettingsError
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def design(context: typer.Context) -> None:
     method, *words = context.args or ["--help"]
     if method in ("-h", "--help"):
         return _list_methods()
-    kind = recipe_class(method)
+    kind = designer_class(method)
     parser = ModelParser(f"unsmear design {method}", kind, kind.positional)
     if kind.node_type:
         text = f"the coefficient file; its extension sets its format [default: {method}.json]"
@@ -47,7 +47,7 @@ def design(context: typer.Context) -> None:
 def _list_methods() -> None:
     print(f"Usage: unsmear design METHOD [ARGUMENTS]\n\n  {design.__doc__}\n\nMethods:")
     print_table(
-        (f"  {name}", (recipe_class(name).__doc__ or "").strip().splitlines()[0])
+        (f"  {name}", (designer_class(name).__doc__ or "").strip().splitlines()[0])
         for name in METHODS
     )
     print("\n`unsmear design METHOD --help` gives a method's arguments.")
@@ -64,13 +64,13 @@ def _design(
     from unsmear.analysis.figures import figure_in
     from unsmear.cli.progress import showing_progress
     from unsmear.design.progress import listening
-    from unsmear.designers.request import read_recipe, stored
+    from unsmear.designers.request import read_request, stored
     from unsmear.formats.coefficients.export import check_export, export
     from unsmear.nodes.core.values import Context
     from unsmear.pipeline.planning.options import Options
 
     context = Context()
-    recipe = read_recipe(method, values, context)
+    designer = read_request(method, values, context)
     for notice in context.notices:
         tell("notice", notice)
     Options.from_values({"plot": plot}, Context())
@@ -78,13 +78,13 @@ def _design(
         check_export(output)
         check_output(output, context)
     with showing_progress("designing", quiet) as show, listening(show):
-        result = recipe.make()
-    file, remarks = stored(method, values, recipe, result), recipe.remarks(result)
+        result = designer.make()
+    file, remarks = stored(method, values, designer, result), designer.remarks(result)
     if output:
         export(file, output)
     if plot:
         with figure_in(plot, 11, 8) as figure:
-            recipe.draw(result, figure)
+            designer.draw(result, figure)
     if as_json:
         files = {"output": output and str(output), "plot": plot and str(plot)}
         words = {"remarks": remarks, "notices": context.notices}

@@ -5,7 +5,7 @@ import inspect
 from typing import Any
 
 from unsmear.control.controller import Feature
-from unsmear.designers import METHODS, recipe_class
+from unsmear.designers import METHODS, designer_class
 from unsmear.nodes.core.descriptions import schema_of, summary_of
 from unsmear.nodes.core.settings import is_live
 from unsmear.nodes.core.stream import Stream
@@ -78,10 +78,10 @@ def _stream(stream: Stream) -> dict[str, Any]:
 
 
 def _design(method: str) -> dict[str, Any]:
-    recipe = recipe_class(method)
+    designer = designer_class(method)
     return {
-        "summary": " ".join(inspect.cleandoc(recipe.__doc__ or "").split("\n\n")[0].split()),
-        "node_type": recipe.node_type,
-        "positional": list(recipe.positional),
-        "schema": recipe.model_json_schema(),
+        "summary": " ".join(inspect.cleandoc(designer.__doc__ or "").split("\n\n")[0].split()),
+        "node_type": designer.node_type,
+        "positional": list(designer.positional),
+        "schema": designer.model_json_schema(),
     }

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from unsmear.errors import bad_setting, shown, suggest
 
 if TYPE_CHECKING:
-    from unsmear.designers.base import Recipe
+    from unsmear.designers.base import Designer
 
 # One line registers a method: its name, and its module and class.
 METHODS = {
@@ -17,16 +17,16 @@ METHODS = {
     "wiener": "wiener.Wiener",
     "response": "response.Response",
     "multirate": "multirate.Multirate",
-    "fir2d": "fir2d.Fir2d",
-    "lowpass2d": "standard_2d.Lowpass2d",
-    "circular2d": "standard_2d.Circular2d",
-    "fan2d": "standard_2d.Fan2d",
-    "min_energy2d": "standard_2d.MinEnergy2d",
-    "nyquist2d": "standard_2d.Nyquist2d",
+    "fir2d": "filters_2d.Fir2d",
+    "lowpass2d": "filters_2d.Lowpass2d",
+    "circular2d": "filters_2d.Circular2d",
+    "fan2d": "filters_2d.Fan2d",
+    "min_energy2d": "filters_2d.MinEnergy2d",
+    "nyquist2d": "filters_2d.Nyquist2d",
 }
 
 
-def recipe_class(method: object) -> type["Recipe"]:
+def designer_class(method: object) -> type["Designer"]:
     name = method.replace("-", "_") if isinstance(method, str) else None
     if name not in METHODS:
         raise bad_setting("method", f"unknown method {shown(method)}; {suggest(method, METHODS)}")

@@ -1,51 +1,23 @@
-"""What the recipes of 2-D filters share: their weights, their remarks and their plot."""
+"""What the designers of 2-D filters share: their weights, their remarks and their plot."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
-from pydantic import BeforeValidator
 
-from unsmear.design.two_dimensional.linear_phase import LEAST_WEIGHT, MOST_WEIGHT, Fir2dDesign
-from unsmear.designers.base import Recipe
-from unsmear.nodes.core.settings import fixed
+from unsmear.design.two_dimensional.linear_phase import Fir2dDesign
+from unsmear.designers.base import Designer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def _one_or_two(value: Any) -> Any:
-    values = value.tolist() if isinstance(value, np.ndarray) else value
-    values = values if isinstance(values, list | tuple) else [values]
-    if len(values) not in (1, 2) or any(isinstance(item, bool) for item in values):
-        raise ValueError("takes one number, or one for each axis")
-    return values
-
-
-Counts = Annotated[tuple[int, ...], BeforeValidator(_one_or_two)]
-Edges = Annotated[tuple[float, ...], BeforeValidator(_one_or_two)]
-
-SIZE = "taps along time (w1) and across channels (w2); one number or two"
 _W1, _W2 = "w1 / π (time, rows)", "w2 / π (channels)"
 _PASS_COLOUR, _STOP_COLOUR = "black", "red"
 
 
-class PlaneRecipe(Recipe):
+class Designer2d(Designer):
     node_type: ClassVar[str | None] = "fir2d"
-
-    size: Counts = fixed(23, SIZE)
-    alpha: float = fixed(1.0, "weight of the passband's error", ge=LEAST_WEIGHT, le=MOST_WEIGHT)
-    beta: float = fixed(1.0, "weight of the stopband's error", ge=LEAST_WEIGHT, le=MOST_WEIGHT)
-    method: Literal["least_squares", "eigen"] = fixed(
-        "least_squares", "least_squares, or eigen for the eigenfilter"
-    )
-    reference: Edges | None = fixed(
-        None, "where the eigenfilter is exact; by default the origin, or the passband's middle"
-    )
-
-    def arguments(self) -> dict[str, Any]:
-        """The designer's arguments, which have the settings' names."""
-        return {key: value for key, value in self if key != "rate"}
 
     def remarks(self, design: Fir2dDesign) -> list[str]:
         remarks = []

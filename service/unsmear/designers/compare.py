@@ -4,12 +4,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from unsmear import design as designers
-from unsmear.design.result import Design, to_db
+from unsmear.design.one_dimensional.comparison import BEST, EXACT, ONE_SIDED, TWO_SIDED, compare
+from unsmear.design.result import to_db
+from unsmear.designers.base import arguments_of
 from unsmear.designers.drawing import FEW_TAPS, draw_responses, draw_taps
 from unsmear.designers.simple_inverses import OneResponse, draw_roots
-from unsmear.nodes.core.settings import fixed
-from unsmear.nodes.core.values import MAX_TAPS, Samples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,15 +18,11 @@ if TYPE_CHECKING:
 _CURVE_FLOOR = 1e-15
 
 
+@arguments_of(compare)
 class Compare(OneResponse):
     """Least squares, the series and the exact IIR inverse of one channel, side by side."""
 
     node_type: ClassVar[str | None] = None
-
-    length: Samples = fixed(..., "how many taps each FIR has", ge=1, le=MAX_TAPS)
-
-    def make(self) -> Design:
-        return designers.compare(self.response(), self.length)
 
     def remarks(self, design: Any) -> list[str]:
         zeros = design.census
@@ -44,7 +39,6 @@ class Compare(OneResponse):
 
     def draw(self, design: Any, figure: "Figure") -> None:
         from unsmear.design.convolution import convolve
-        from unsmear.design.one_dimensional.comparison import BEST, EXACT
 
         (errors, zeros), (result, responses) = figure.subplots(2, 2)
         _draw_errors(errors, design)
@@ -61,8 +55,6 @@ class Compare(OneResponse):
 
 
 def _draw_errors(axes: "Axes", comparison: Any) -> None:
-    from unsmear.design.one_dimensional.comparison import BEST, ONE_SIDED, TWO_SIDED
-
     curve = 10 * np.log10(np.maximum(comparison.error_by_delay, _CURVE_FLOOR))
     axes.plot(curve, ".-" if len(curve) <= FEW_TAPS else "-", linewidth=0.9, label="least squares")
     for name, marker in ((BEST, "o"), (ONE_SIDED, "^"), (TWO_SIDED, "s")):

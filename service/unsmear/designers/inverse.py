@@ -1,17 +1,14 @@
 """`unsmear design inverse`."""
 
-import os
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from pydantic import field_validator
 
+from unsmear.design.one_dimensional.least_squares import inverse
 from unsmear.design.result import Design, to_db
-from unsmear.designers.base import Recipe
+from unsmear.designers.base import Designer, arguments_of
 from unsmear.designers.drawing import FEW_TAPS, draw_responses, draw_taps
-from unsmear.designers.room_options import Band, Curve, Delay, Octaves
-from unsmear.nodes.core.settings import fixed
-from unsmear.nodes.core.values import MAX_TAPS, Samples, Taps
+from unsmear.nodes.core.values import MAX_TAPS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +17,8 @@ if TYPE_CHECKING:
 _LOUD_DB = 20
 
 
-class Inverse(Recipe):
+@arguments_of(inverse)
+class Inverse(Designer):
     """The least-squares FIR inverse of a known channel, or a correction for a room or sensor.
 
     Minimises |channel * taps - target|^2 + regularize |taps|^2. Any of band, max_boost_db,
@@ -30,35 +28,12 @@ class Inverse(Recipe):
 
     positional: ClassVar[tuple[str, ...]] = ("channel",)
 
-    channel: Taps = fixed(..., "the impulse response to undo: a file, or a list such as 1,0.5")
-    length: Samples | None = fixed(
-        None, "how many taps; left out, about twice the channel's, from 32 to 65,536"
-    )
-    delay: Delay = fixed(None, "of the combined response: samples, a time, best or center")
-    target: Taps | None = fixed(None, "the impulse response to aim for, in place of a spike")
-    regularize: float = fixed(0.0, "the weight on the taps' energy", ge=0)
-    snr_db: float | None = fixed(None, "regularize for the least mean squared error at this SNR")
-    band: Band | None = fixed(None, "correct only from LOW to HIGH, in Hz")
-    max_boost_db: float | None = fixed(None, "the most gain at any frequency", ge=0, le=200)
-    target_curve: Curve | None = fixed(None, "pairs of Hz and dB to aim for, or a file of them")
-    smoothing: Octaves | None = fixed(None, "ignore detail finer than this, in octaves: 1/6")
-    minimum_phase: bool = fixed(False, "correct the gain only, and add no delay")
-    positions: list[Taps] = fixed([], "more responses for the same filter", max_length=63)
-
-    @field_validator("positions", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
-        is_taps = isinstance(value, list) and value and isinstance(value[0], int | float)
-        return [value] if is_taps or isinstance(value, str | os.PathLike) else value
-
     @property
     def is_correction(self) -> bool:
         options = (self.band, self.max_boost_db, self.target_curve, self.smoothing)
         return self.minimum_phase or bool(self.positions) or options != (None,) * 4
 
     def make(self) -> Design:
-        from unsmear.design.one_dimensional.least_squares import inverse
-
         options = dict(self)
         if self.length is None:
             options["length"] = self._default_length()

@@ -5,20 +5,16 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from pydantic import model_validator
 
-from unsmear.design.one_dimensional import multirate_fit as fit
+from unsmear.design.one_dimensional.multirate_fit import multirate
 from unsmear.design.one_dimensional.multirate_result import MultirateDesign
 from unsmear.design.one_dimensional.multirate_search import (
-    MAX_SNR_DB,
-    MIN_SNR_DB,
     cheapest_multirate,
     least_error,
 )
 from unsmear.design.result import FirDesign, to_db
-from unsmear.designers.base import Recipe
+from unsmear.designers.base import Designer, arguments_of
 from unsmear.designers.drawing import draw_responses, draw_taps
 from unsmear.errors import bad_setting
-from unsmear.nodes.core.settings import fixed
-from unsmear.nodes.core.values import Taps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +23,8 @@ _SIZES = ("factor", "g_length", "h_length")
 _OPTIONS = ("starts", "alias_weight", "seed")
 
 
-class Multirate(Recipe):
+@arguments_of(multirate, cheapest_multirate)
+class Multirate(Designer):
     """Two filters around a lower rate that stand for a narrow-band kernel at less cost.
 
     Give factor, g_length and h_length; or give snr_db to search for the cheapest design.
@@ -35,21 +32,6 @@ class Multirate(Recipe):
 
     positional = ("kernel",)
     node_type = "multirate"
-
-    kernel: Taps = fixed(..., "the impulse response to match: a list or a file")
-    factor: int | None = fixed(None, "one sample in this many is kept", ge=1, le=fit.MAX_FACTOR)
-    g_length: int | None = fixed(None, "taps before the rate is lowered", ge=1, le=fit.MAX_LENGTH)
-    h_length: int | None = fixed(None, "taps after it is raised again", ge=1, le=fit.MAX_LENGTH)
-    snr_db: float | None = fixed(
-        None, "search for the cheapest design this close", ge=MIN_SNR_DB, le=MAX_SNR_DB
-    )
-    starts: int = fixed(
-        fit.DEFAULT_STARTS, "starting points to try; the best is kept", ge=1, le=fit.MAX_STARTS
-    )
-    alias_weight: float = fixed(
-        0, "extra weight on the error that is aliasing", ge=0, le=fit.MAX_ALIAS_WEIGHT
-    )
-    seed: int = fixed(0, "for the starts after the fourth, which are random", ge=0)
 
     @model_validator(mode="after")
     def _sizes_or_snr(self) -> Self:
@@ -65,9 +47,7 @@ class Multirate(Recipe):
     def make(self) -> MultirateDesign | FirDesign:
         if self.snr_db is not None:
             return cheapest_multirate(self.kernel, self.snr_db)
-        return fit.multirate(
-            self.kernel, **{key: getattr(self, key) for key in (*_SIZES, *_OPTIONS)}
-        )
+        return multirate(**self.arguments())
 
     def runs_on(self, design: MultirateDesign | FirDesign) -> str:
         return "fir" if isinstance(design, FirDesign) else "multirate"

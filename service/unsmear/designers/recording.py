@@ -27,7 +27,7 @@ def _recording(value: object, info: ValidationInfo) -> np.ndarray:
 
 
 def hints_for(key: str, settings: Mapping[str, Any], rate: float | None) -> Hints:
-    """What a recipe's settings say about the file that `key` names."""
+    """What a designer's settings say about the file that `key` names."""
     shared = ("time", "time_unit", "date_order", "decimal", "text_encoding")
     return Hints(rate, settings.get(f"{key}_columns"), **{k: settings.get(k) for k in shared})
 

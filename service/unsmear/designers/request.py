@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from unsmear.design.result import Design
-from unsmear.designers import recipe_class
-from unsmear.designers.base import Recipe
+from unsmear.designers import designer_class
+from unsmear.designers.base import Designer
 from unsmear.formats.coefficients.design_file import DesignFile
 from unsmear.formats.coefficients.reader import read_taps
 from unsmear.formats.signals.file_types import open_signal
@@ -22,16 +22,18 @@ from unsmear.nodes.core.values import Context, to_json
 MAX_NOTED_VALUES = 256
 
 
-def read_recipe(method: str, values: Mapping[str, Any], context: Context) -> Recipe:
+def read_request(method: str, values: Mapping[str, Any], context: Context) -> Designer:
     """The rate is the one given, else the context's, else that of the first file to have one."""
-    kind = recipe_class(method)
-    rate = Recipe.from_values({"rate": values.get("rate")}, context).rate or context.rate
+    kind = designer_class(method)
+    rate = Designer.from_values({"rate": values.get("rate")}, context).rate or context.rate
     for key in kind.positional:
         rate = rate or _rate_in(values.get(key), key, context)
     return kind.from_values({**values, "rate": rate}, replace(context, rate=rate))
 
 
-def stored(method: str, values: Mapping[str, Any], recipe: Recipe, design: Design) -> DesignFile:
+def stored(
+    method: str, values: Mapping[str, Any], designer: Designer, design: Design
+) -> DesignFile:
     """`values` are the arguments as they were written, with the names of their files."""
     made = {
         "method": method.replace("-", "_"),
@@ -39,9 +41,9 @@ def stored(method: str, values: Mapping[str, Any], recipe: Recipe, design: Desig
         "figures": design.figures(),
         "by": f"unsmear {version('unsmear')}",
     }
-    node = recipe.runs_on(design)
+    node = designer.runs_on(design)
     settings = design.settings() if node else {}
-    return DesignFile(node or "", settings, recipe.rate, to_json(design.delay), to_json(made))
+    return DesignFile(node or "", settings, designer.rate, to_json(design.delay), to_json(made))
 
 
 def _rate_in(value: object, key: str, context: Context) -> float | None:

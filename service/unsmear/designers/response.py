@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import PlainValidator, WithJsonSchema, field_validator
 
+from unsmear.design.one_dimensional.response_fit import response
 from unsmear.design.result import Design
-from unsmear.designers.base import Recipe
+from unsmear.designers.base import Designer, arguments_of
 from unsmear.designers.drawing import draw_taps
 from unsmear.designers.recording import Columns
-from unsmear.designers.room_options import Band
-from unsmear.designers.wiener import SignedDelay
 from unsmear.errors import InputError, SettingsError, bad_setting, shown
 from unsmear.formats.imports.response_columns import HERTZ, ROLES, columns_of, in_plain_units
 from unsmear.formats.imports.response_text import read_response_text
 from unsmear.formats.signals.reader import Hints
 from unsmear.nodes.core.settings import fixed
-from unsmear.nodes.core.values import Context, Samples, to_array
+from unsmear.nodes.core.values import Context, to_array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +33,7 @@ Rows = Annotated[
 ]
 
 
-class _Reading(Recipe):
+class _Reading(Designer):
     """What the table's header may leave unsaid."""
 
     columns: Columns | None = fixed(None, "frequency, magnitude and any phase: 1,2,4, or names")
@@ -78,6 +77,7 @@ class _Reading(Recipe):
         return in_plain_units(rows, chosen, self.values(), notice)
 
 
+@arguments_of(response)
 class Response(_Reading):
     """The FIR inverse of a measured table of frequency, magnitude and phase: a calibration.
 
@@ -88,15 +88,6 @@ class Response(_Reading):
     positional: ClassVar[tuple[str, ...]] = ("table",)
 
     table: Rows = fixed(..., "a text file, or rows, of frequency, magnitude and any phase")
-    length: Samples = fixed(256, "how many taps", ge=1)
-    delay: SignedDelay = fixed(None, "of the corrected signal; left out, the best")
-    regularize: float = fixed(
-        0.0, "the square of the magnitude below which the filter gives up", ge=0
-    )
-    band: Band | None = fixed(None, "correct only from LOW to HIGH, in Hz")
-    max_boost_db: float | None = fixed(
-        None, "the most gain, over that which undoes the table's mean level", ge=0, le=200
-    )
 
     @classmethod
     def expanded(cls, values: Mapping[str, Any], context: Context) -> Mapping[str, Any]:
@@ -116,12 +107,9 @@ class Response(_Reading):
         return {**values, **_PLAIN, "table": rows, "columns": None}
 
     def make(self) -> Design:
-        from unsmear.design.one_dimensional.response_fit import response
-
         hertz, gain, *phase = self.table.T
-        options = {key: getattr(self, key) for key in ("regularize", "band", "max_boost_db")}
-        options |= {"delay": self.delay, "phase": phase[0] if phase else None}
-        return response(hertz, gain, self.length, self.rate or 1, **options)
+        options: dict[str, Any] = {"rate": self.rate or 1, "phase": phase[0] if phase else None}
+        return response(hertz, gain, **options, **self.arguments())
 
     def remarks(self, design: Any) -> list[str]:
         remarks, (low, high) = [], design.band

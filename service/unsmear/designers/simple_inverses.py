@@ -4,25 +4,23 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from unsmear import design as designers
+from unsmear.design.one_dimensional.simple_inverses import iir_inverse, series
 from unsmear.design.result import Design
-from unsmear.designers.base import Recipe
+from unsmear.designers.base import Designer, arguments_of
 from unsmear.designers.drawing import draw_responses, draw_taps
 from unsmear.errors import InputError, bad_setting
 from unsmear.nodes.core.settings import fixed
-from unsmear.nodes.core.values import MAX_TAPS, Samples, Taps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class OneResponse(Recipe):
-    """The base of recipes that work on one column of a channel's taps."""
+class OneResponse(Designer):
+    """The base of designers that work on one column of a channel's taps."""
 
     positional: ClassVar[tuple[str, ...]] = ("channel",)
 
-    channel: Taps = fixed(..., "the impulse response to undo: a list or a file")
     column: int = fixed(1, "which column of a multichannel response, from 1", ge=1)
 
     def response(self) -> np.ndarray:
@@ -31,23 +29,18 @@ class OneResponse(Recipe):
             raise bad_setting("column", f"{self.column} is out of range; use 1 to {count}")
         return columns[:, self.column - 1]
 
+    def make(self) -> Design:
+        return type(self).function(**{**self.arguments(), "channel": self.response()})
+
     def remarks(self, design: Any) -> list[str]:
         if (count := self.channel[0].size) == 1:
             return []
         return [f"This is for column {self.column} of {count}; `column` picks another."]
 
 
+@arguments_of(series)
 class Series(OneResponse):
     """The truncated series of 1/H(z), one- or two-sided."""
-
-    length: Samples = fixed(..., "how many taps", ge=1, le=MAX_TAPS)
-    delay: Samples | None = fixed(None, "samples of delay; left out, what keeps the most energy")
-    two_sided: bool | None = fixed(
-        None, "expand backwards in time too; left out, if a zero is outside the unit circle"
-    )
-
-    def make(self) -> Design:
-        return designers.series(self.response(), self.length, self.delay, two_sided=self.two_sided)
 
     def remarks(self, design: Any) -> list[str]:
         advice = "This is no better than silence; try `unsmear design inverse`."
@@ -64,13 +57,11 @@ class Series(OneResponse):
         draw_responses(panels["c"], filters, self.rate)
 
 
+@arguments_of(iir_inverse)
 class IirInverse(OneResponse):
     """The exact recursive inverse 1/H(z), and its poles."""
 
     node_type: ClassVar[str | None] = "iir"
-
-    def make(self) -> Design:
-        return designers.iir_inverse(self.response())
 
     def remarks(self, design: Any) -> list[str]:
         lines = super().remarks(design)

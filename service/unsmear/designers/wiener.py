@@ -3,34 +3,23 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, ValidationInfo, WithJsonSchema
 
-from unsmear.design.result import Design, to_db
-from unsmear.designers.base import Recipe
+from unsmear.design.one_dimensional.wiener_filter import wiener
+from unsmear.design.result import to_db
+from unsmear.designers.base import Designer, arguments_of
 from unsmear.designers.drawing import draw_responses, draw_taps
-from unsmear.designers.recording import Columns, Recording, hints_for
+from unsmear.designers.recording import Columns, hints_for
 from unsmear.nodes.core.settings import fixed
-from unsmear.nodes.core.values import Context, Samples, context_of, to_samples
+from unsmear.nodes.core.values import Context
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _delay(value: object, info: ValidationInfo) -> int | None:
-    return None if value is None or value == "best" else to_samples(value, context_of(info).rate)
-
-
-SignedDelay = Annotated[
-    int | None,
-    BeforeValidator(_delay),
-    WithJsonSchema({"type": ["integer", "string", "null"], "format": "duration"}),
-]
-
-
-class _Tables(Recipe):
+class _Tables(Designer):
     """How to read recordings that are tables. A base class, so that these are checked first."""
 
     observed_columns: Columns | None = fixed(None, "of a table: names, or numbers from 1")
@@ -42,6 +31,7 @@ class _Tables(Recipe):
     text_encoding: str | None = fixed(None, "of the tables, such as cp1251")
 
 
+@arguments_of(wiener)
 class Wiener(_Tables):
     """The filter that turns one recording into another: an equalizer or a channel estimate.
 
@@ -49,11 +39,6 @@ class Wiener(_Tables):
     """
 
     positional: ClassVar[tuple[str, ...]] = ("observed", "desired")
-
-    observed: Recording = fixed(..., "the recording that the filter is to be given")
-    desired: Recording = fixed(..., "the recording that it should produce")
-    length: Samples = fixed(64, "how many taps", ge=1)
-    delay: SignedDelay = fixed(None, "by how much the result lags desired; left out, the best")
 
     @classmethod
     def expanded(cls, values: Mapping[str, Any], context: Context) -> Mapping[str, Any]:
@@ -69,11 +54,6 @@ class Wiener(_Tables):
                         context.rate = context.rate or reader.rate
                     values = {**values, "rate": context.rate}
         return values
-
-    def make(self) -> Design:
-        from unsmear.design.one_dimensional.wiener_filter import wiener
-
-        return wiener(self.observed, self.desired, self.length, self.delay)
 
     def remarks(self, design: Any) -> list[str]:
         fitted, held_out = to_db(design.error), to_db(design.held_out_error)

@@ -1,10 +1,9 @@
-"""Starting host processes: to look a device up, and to keep a stream open come what may."""
+"""Starting PortAudio processes: to look a device up, and to keep a stream open."""
 
 import json
 import os
 import select
 import subprocess
-import sys
 import threading
 import time
 from contextlib import suppress
@@ -13,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 from unsmear.devices.rings import Rings
 from unsmear.errors import InputError
+from unsmear.processes import start_module
 
 OPEN_SECONDS = 30.0
 #: A stream that has not called back for this long has lost its device.
@@ -42,28 +42,23 @@ def look_up(
     key = (name, kind, channels, hash(frozenset(os.environ.items())))
     when, found = _found.get((*key, rate), (0.0, None))
     if found is None or time.monotonic() - when > REMEMBER_SECONDS:
-        host = _Host(look_up={"name": name, "kind": kind, "channels": channels, "rate": rate})
+        portaudio = _PortAudioProcess(
+            look_up={"name": name, "kind": kind, "channels": channels, "rate": rate}
+        )
         try:
-            found = Found(**host.answer())
+            found = Found(**portaudio.answer())
         finally:
-            host.end()
+            portaudio.end()
         _found[*key, rate] = _found[*key, rate or found.rate] = time.monotonic(), found
     return found
 
 
-class _Host:
+class _PortAudioProcess:
     def __init__(self, **request: Any) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "unsmear.devices.portaudio_process", json.dumps(request)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
+        self._process = start_module(
+            "unsmear.devices.portaudio_process",
+            json.dumps(request),
             stderr=subprocess.DEVNULL,  # ALSA and JACK chatter
-            env={
-                **os.environ,
-                "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
-                "OPENBLAS_NUM_THREADS": "1",
-            },
-            start_new_session=True,  # Ctrl-C must leave it time to fade
         )
 
     def answer(self) -> dict[str, Any]:
@@ -86,7 +81,7 @@ class _Host:
         self._process.wait()
 
 
-class Keeper:
+class StreamSupervisor:
     """Opens a stream, and opens it again whenever its device has gone and come back."""
 
     def __init__(self, rings: Rings) -> None:
@@ -99,16 +94,16 @@ class Keeper:
         self._closing.set()
         while self._watcher.is_alive():
             if self._rings.counts.lost:
-                self._host.kill()  # it may be stuck in opening
+                self._portaudio.kill()  # it may be stuck in opening
             self._watcher.join(WATCH_SECONDS)
 
     def _open(self) -> None:
-        self._host = _Host(stream=asdict(self._rings.route))
+        self._portaudio = _PortAudioProcess(stream=asdict(self._rings.route))
         try:
-            self._host.answer()
+            self._portaudio.answer()
         except BaseException:
-            self._host.kill()
-            self._host.end()
+            self._portaudio.kill()
+            self._portaudio.end()
             raise
 
     def _watch(self) -> None:
@@ -121,12 +116,12 @@ class Keeper:
             tick = counts.tick_ns
             if silent_looks >= patience:
                 counts.lost, counts.losses, silent_looks = 1, counts.losses + 1, 0
-                self._host.kill()
-                self._host.end()
+                self._portaudio.kill()
+                self._portaudio.end()
                 if not self._reopen():
                     return
                 counts.lost = 0
-        self._host.end()
+        self._portaudio.end()
 
     def _reopen(self) -> bool:
         while not self._closing.is_set():

@@ -3,54 +3,53 @@
 import asyncio
 import os
 import sys
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from unsmear.errors import InputError, RunError
-from unsmear.runtime import pipes
-from unsmear.runtime.launching import ONE_THREAD, python_environment
-from unsmear.runtime.messages import pack_whole
+from unsmear.processes import exit_with_parent, start_module
+from unsmear.runtime.messages import pack_whole, read_whole
 
 MAX_SECONDS = 300
 
 
-async def design_apart(
+async def design_in_subprocess(
     method: str, values: dict[str, Any], folder: Path, on_progress: Callable[[float], None]
 ) -> dict[str, Any]:
-    """`node` (its type), `settings`, `figures` and `remarks`, for a recipe's resolved values."""
-    process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", __name__),
-        stdin=asyncio.subprocess.PIPE,
-        stdout=asyncio.subprocess.PIPE,
-        env={**python_environment(), **ONE_THREAD},
-        start_new_session=True,
-    )
-    assert process.stdin and process.stdout
-    _give_way(process.pid)
+    """`node` (its type), `settings`, `figures` and `remarks`, for a designer's resolved values."""
+    process = start_module(__name__)
+    _lower_priority(process.pid)
+    loop = asyncio.get_running_loop()
+
+    def converse() -> dict[str, Any]:
+        assert process.stdin and process.stdout
+        with process:
+            process.stdin.write(pack_whole([method, values, folder]))
+            process.stdin.flush()
+            while "share" in (reply := read_whole(process.stdout)):
+                loop.call_soon_threadsafe(on_progress, reply["share"])
+            process.kill()
+        return reply
+
     try:
         async with asyncio.timeout(MAX_SECONDS):
-            process.stdin.write(pack_whole([method, values, folder]))
-            while "share" in (reply := await pipes.receive(process.stdout.readexactly)):
-                on_progress(reply["share"])
+            reply = await asyncio.to_thread(converse)
     except TimeoutError:
         raise InputError(
             f"the design took over {MAX_SECONDS} s; make it smaller, or use `unsmear design`"
         ) from None
-    except asyncio.IncompleteReadError:
+    except (BrokenPipeError, EOFError):
         raise RunError("the design was killed, perhaps for memory; make it smaller") from None
     finally:
-        with suppress(ProcessLookupError):
-            process.kill()
-        await process.communicate()
+        process.kill()
     if "error" in reply:
         raise (InputError if reply["refused"] else RunError)(reply["error"])
     return reply
 
 
-def _give_way(pid: int) -> None:
+def _lower_priority(pid: int) -> None:
     with suppress(AttributeError, OSError):
         os.setpriority(os.PRIO_PROCESS, pid, 19)
         # Linux may schedule each session as a group, whatever its processes' priorities.
@@ -59,7 +58,7 @@ def _give_way(pid: int) -> None:
 
 def _serve() -> None:
     from unsmear.design.progress import listening
-    from unsmear.designers.request import read_recipe
+    from unsmear.designers.request import read_request
     from unsmear.nodes.core.values import Context
     from unsmear.pipeline.running.chain import cause_of
 
@@ -67,19 +66,15 @@ def _serve() -> None:
         sys.stdout.buffer.write(pack_whole(message))
         sys.stdout.buffer.flush()
 
-    def end_with_parent() -> None:
-        os.read(0, 1)
-        os._exit(1)
-
-    method, values, folder = pipes.read_from(sys.stdin.buffer)
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    method, values, folder = read_whole(sys.stdin.buffer)
+    exit_with_parent()
     try:
-        recipe = read_recipe(method, values, Context(folder=Path(folder)))
+        designer = read_request(method, values, Context(folder=Path(folder)))
         with listening(lambda share: send({"share": share})):
-            design = recipe.make()
-        node = recipe.runs_on(design)
+            design = designer.make()
+        node = designer.runs_on(design)
         settings = design.settings() if node else {}
-        figures, remarks = design.figures(), recipe.remarks(design)
+        figures, remarks = design.figures(), designer.remarks(design)
         send({"node": node, "settings": settings, "figures": figures, "remarks": remarks})
     except Exception as error:
         send({"error": cause_of(error), "refused": isinstance(error, InputError)})

@@ -3,19 +3,14 @@
 import os
 import shutil
 import socket
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from unsmear.processes import start_module
+
 # A Unix socket's whole path must fit in about 100 bytes.
 MAX_FOLDER_BYTES = 60
-#: Added to a child's environment, it keeps the maths libraries to one core.
-ONE_THREAD = {
-    f"{library}_THREADS": "1"
-    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM")
-}
 
 _spares: list["LauncherProcess"] = []
 
@@ -28,16 +23,17 @@ class LauncherProcess:
         self.folder = tempfile.mkdtemp(prefix="unsmear-", dir=None if fits else "/tmp")
         self.socket, theirs = socket.socketpair()
         with theirs:
-            module = ["-P", "-m", "unsmear.runtime.launcher"]
-            self.process = subprocess.Popen(
-                [sys.executable, *module, str(theirs.fileno()), self.folder],
+            self.process = start_module(
+                "unsmear.runtime.launcher",
+                *(str(theirs.fileno()), self.folder),
+                one_thread=False,
                 pass_fds=[theirs.fileno()],
-                env=python_environment(),
-                start_new_session=True,  # Ctrl-C reaches the supervisor alone, which then drains
+                stdin=None,  # a stage may read or write samples there
+                stdout=None,
             )
 
 
-def take_launcher() -> LauncherProcess:
+def claim_launcher() -> LauncherProcess:
     try:
         return _spares.pop()
     except IndexError:
@@ -63,8 +59,3 @@ def dismiss_spare_launcher() -> None:
         spare.process.wait()
         spare.socket.close()
         shutil.rmtree(spare.folder, ignore_errors=True)
-
-
-def python_environment() -> dict[str, str]:
-    """For a child that must import what this process can."""
-    return {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}

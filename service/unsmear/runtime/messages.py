@@ -5,7 +5,7 @@ import json
 import struct
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -60,6 +60,18 @@ def split_whole(whole: bytes) -> list[bytes]:
         return []
     edges = list(itertools.accumulate(sizes, initial=4 + 8 * count))
     return [whole[a:b] for a, b in itertools.pairwise(edges)] if edges[-1] == len(whole) else []
+
+
+def read_whole(file: IO[bytes]) -> Any:
+    """The next message that `pack_whole` wrote to a file or pipe; `EOFError` if it is cut short."""
+
+    def read(size: int) -> bytes:
+        if len(data := file.read(size)) < size:
+            raise EOFError
+        return data
+
+    (count,) = struct.unpack("<I", read(4))
+    return unpack([read(size) for size in struct.unpack(f"<{count}Q", read(8 * count))])
 
 
 def read_message(parts: Sequence[bytes], *forms: Mapping[str, type]) -> dict[str, Any] | None:

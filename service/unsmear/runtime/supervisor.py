@@ -17,7 +17,7 @@ from unsmear.nodes.core.settings import Settings
 from unsmear.pipeline.planning.plan import Plan
 from unsmear.pipeline.running.stage import Event, Stage
 from unsmear.runtime.addresses import place_stages
-from unsmear.runtime.launching import dismiss_spare_launcher, take_launcher
+from unsmear.runtime.launching import claim_launcher, dismiss_spare_launcher
 from unsmear.runtime.stage_handles import (
     InlineStage,
     OnEvent,
@@ -209,7 +209,7 @@ class Supervisor:
     async def _launch(self, specs: list[dict[str, Any]]) -> None:
         if not hasattr(os, "fork"):
             raise RunError("stages as processes need Linux or macOS; set `placement: inline`")
-        launcher = take_launcher()
+        launcher = claim_launcher()
         self._launcher, self._folder = launcher.process, launcher.folder
         news, self._requests = await asyncio.open_connection(sock=launcher.socket)
         self._watcher = asyncio.create_task(self._watch(news))

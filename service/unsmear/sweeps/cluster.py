@@ -12,8 +12,7 @@ from typing import Any
 
 from unsmear.errors import InputError, RunError, shown
 from unsmear.pipeline.running.chain import cause_of
-from unsmear.runtime.messages import pack_whole
-from unsmear.runtime.pipes import read_from
+from unsmear.runtime.messages import pack_whole, read_whole
 from unsmear.sweeps.local import Outcomes
 from unsmear.sweeps.point import attempt_packed
 from unsmear.sweeps.tasks import Task, release
@@ -53,7 +52,7 @@ def run_on_cluster(tasks: Sequence[Task], address: str, notify: Callable[[str], 
         submit(MAX_SUBMITTED)
         for future in finishing:
             try:
-                outcome = read_from(io.BytesIO(future.result()))
+                outcome = read_whole(io.BytesIO(future.result()))
             except KilledWorker:
                 outcome = {"failure": "every worker that tried it died; see the workers' logs"}
             except Exception as error:

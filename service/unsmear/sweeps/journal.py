@@ -2,7 +2,6 @@
 
 import io
 import sqlite3
-import struct
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -10,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from unsmear.errors import InputError, RunError
-from unsmear.runtime.messages import pack_whole
-from unsmear.runtime.pipes import read_from
+from unsmear.runtime.messages import pack_whole, read_whole
 
 NAME = "journal.sqlite"
 VERSION = 1
@@ -26,8 +24,8 @@ class Journal:
         try:
             row = self._database.execute("SELECT outcome FROM points WHERE key = ?", [key])
             found = row.fetchone()
-            return read_from(io.BytesIO(zlib.decompress(found[0]))) if found else None
-        except (zlib.error, struct.error, TypeError, ValueError):
+            return read_whole(io.BytesIO(zlib.decompress(found[0]))) if found else None
+        except (zlib.error, EOFError, TypeError, ValueError):
             return None
         except sqlite3.Error as error:
             raise _unusable(self._path, error) from None

@@ -2,17 +2,14 @@
 
 import os
 import queue
-import struct
 import subprocess
-import sys
 import threading
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from typing import Any
 
-from unsmear.runtime.launching import ONE_THREAD, python_environment
-from unsmear.runtime.messages import pack_whole
-from unsmear.runtime.pipes import read_from
+from unsmear.processes import start_module
+from unsmear.runtime.messages import pack_whole, read_whole
 from unsmear.sweeps.tasks import Task
 
 _WORKER = "unsmear.sweeps.worker"
@@ -71,12 +68,12 @@ class _Worker:
                 with self._lock:
                     if self.dismissed:
                         break
-                    process = self._process = self._process or _start()
+                    process = self._process = self._process or start_module(_WORKER)
                 assert process.stdin and process.stdout
                 process.stdin.write(pack_whole([task.content, task.files]))
                 process.stdin.flush()
-                return read_from(process.stdout)  # type: ignore[arg-type]
-            except (BrokenPipeError, struct.error, ValueError):
+                return read_whole(process.stdout)
+            except (BrokenPipeError, EOFError, ValueError):
                 self.release()
             except OSError as error:
                 cause = f"no worker could start: {error.strerror}; try fewer --workers"
@@ -94,13 +91,3 @@ class _Worker:
             self.dismissed = True
             if self._process:
                 self._process.kill()
-
-
-def _start() -> "subprocess.Popen[bytes]":
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", _WORKER],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env={**python_environment(), **ONE_THREAD},
-        start_new_session=True,  # Ctrl-C is for the parent
-    )

@@ -14,8 +14,7 @@ from unsmear.errors import RunError
 from unsmear.nodes.meters.score import Score
 from unsmear.pipeline.running.chain import Chain, cause_of
 from unsmear.pipeline.running.frame_source import FrameSource
-from unsmear.runtime.messages import pack_whole
-from unsmear.runtime.pipes import read_from
+from unsmear.runtime.messages import pack_whole, read_whole
 from unsmear.sweeps.tasks import FILE, release
 
 COUNTS = ("symbols", "symbol_errors", "bits", "bit_errors")
@@ -48,7 +47,7 @@ def attempt_packed(task: bytes, files: Mapping[str, bytes]) -> bytes:
         paths = {name: str(Path(folder, name)) for name in files}
         for name, path in paths.items():
             Path(path).write_bytes(files[name])
-        return pack_whole(attempt(read_from(io.BytesIO(task)), paths))
+        return pack_whole(attempt(read_whole(io.BytesIO(task)), paths))
 
 
 def _located(value: Any, paths: Mapping[str, str]) -> Any:

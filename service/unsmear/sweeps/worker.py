@@ -5,8 +5,7 @@ import queue
 import threading
 from typing import Any
 
-from unsmear.runtime.messages import pack_whole
-from unsmear.runtime.pipes import read_from
+from unsmear.runtime.messages import pack_whole, read_whole
 from unsmear.sweeps.point import attempt
 
 
@@ -19,7 +18,7 @@ def serve() -> None:
         try:
             with os.fdopen(0, "rb") as requests:
                 while True:
-                    tasks.put(read_from(requests))
+                    tasks.put(read_whole(requests))
         finally:
             os._exit(0)  # even in the middle of a point
 

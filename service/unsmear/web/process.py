@@ -5,12 +5,11 @@ import os
 import socket
 import subprocess
 import sys
-import threading
 from contextlib import suppress
 from pathlib import Path
 
 from unsmear.control.telemetry.subscriber import reachable
-from unsmear.runtime.launching import python_environment
+from unsmear.processes import exit_with_parent, start_module
 from unsmear.web.address import Address
 
 
@@ -22,13 +21,9 @@ class WebProcess:
     def start(self, endpoint: str) -> None:
         endpoint = reachable(endpoint, "ipc://")  # it may be bound to a wildcard
         with self._address.listener as listener:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(listener.fileno())],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                pass_fds=[listener.fileno()],
-                env={**python_environment(), "OPENBLAS_NUM_THREADS": "1"},
-                start_new_session=True,
+            descriptor = listener.fileno()
+            self._process = start_module(
+                __name__, str(descriptor), pass_fds=[descriptor], stdout=subprocess.DEVNULL
             )
         # Not as arguments, which every user of the machine can read.
         given = {"endpoint": endpoint, "token": self._address.token, "key": self._keys}
@@ -44,15 +39,10 @@ class WebProcess:
             self._process.communicate()
 
 
-def _end_with_parent() -> None:
-    sys.stdin.read()
-    os._exit(0)
-
-
 def _main(descriptor: str) -> None:
     os.environ.pop("UNSMEAR_KEY", None)  # it is for some other service
     if line := sys.stdin.readline():
-        threading.Thread(target=_end_with_parent, daemon=True).start()
+        exit_with_parent()
         from unsmear.web.server import serve
 
         serve(socket.socket(fileno=int(descriptor)), **json.loads(line))

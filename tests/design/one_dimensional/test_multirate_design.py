@@ -10,7 +10,7 @@ from scipy import signal
 from unsmear import InputError, design
 from unsmear.design import progress
 from unsmear.design.one_dimensional import multirate_search
-from unsmear.designers import recipe_class
+from unsmear.designers import designer_class
 from unsmear.nodes.core.values import Context
 
 N = np.arange(-23, 24)
@@ -152,13 +152,13 @@ def test_the_search_states_its_limits():
     ],
 )
 def test_the_recipe_says_what_runs_the_result(values, node, remark):
-    recipe = recipe_class("multirate").from_values(values, Context())
-    result, figure = recipe.make(), Figure()
-    assert recipe.runs_on(result) == node
-    assert remark in " ".join(recipe.remarks(result))
+    designer = designer_class("multirate").from_values(values, Context())
+    result, figure = designer.make(), Figure()
+    assert designer.runs_on(result) == node
+    assert remark in " ".join(designer.remarks(result))
     if node == "fir":
         np.testing.assert_array_equal(result.taps, NOISE)
-    recipe.draw(result, figure)
+    designer.draw(result, figure)
     assert all(axes.lines for axes in figure.axes)
 
 
@@ -167,4 +167,4 @@ def test_the_recipe_says_what_runs_the_result(values, node, remark):
 )
 def test_the_recipe_takes_sizes_or_an_snr(values, named):
     with pytest.raises(InputError, match=f"^{named}:"):
-        recipe_class("multirate").from_values({"kernel": PAPER, **values}, Context())
+        designer_class("multirate").from_values({"kernel": PAPER, **values}, Context())

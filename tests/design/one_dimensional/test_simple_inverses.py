@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from unsmear.design import compare, iir_inverse, inverse, series
 from unsmear.design.one_dimensional.zeros import census
-from unsmear.designers import recipe_class
+from unsmear.designers import designer_class
 from unsmear.errors import InputError
 from unsmear.nodes.core.values import Context, to_json
 
@@ -145,11 +145,11 @@ def test_bad_input_names_its_cause(call, words):
 )
 def test_recipes(method, more, words):
     values = {"channel": [[1, -0.5], [0.5, 1]], "column": 2, **more}
-    recipe = recipe_class(method).from_values(values, Context())
-    design, figure = recipe.make(), Figure()
-    assert words in recipe.remarks(design)[-1]
+    designer = designer_class(method).from_values(values, Context())
+    design, figure = designer.make(), Figure()
+    assert words in designer.remarks(design)[-1]
     assert json.loads(json.dumps(to_json(design.figures()), allow_nan=False))["delay"] >= 0
-    recipe.draw(design, figure)
+    designer.draw(design, figure)
     assert all(axes.lines for axes in figure.axes)
     with pytest.raises(InputError, match="column: 3 is out of range"):
-        recipe_class(method).from_values({**values, "column": 3}, Context()).make()
+        designer_class(method).from_values({**values, "column": 3}, Context()).make()

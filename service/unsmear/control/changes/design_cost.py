@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.designers.base import Recipe
+from unsmear.designers.base import Designer
 from unsmear.errors import InputError
 
 MAX_INPUT_VALUES = 2**22
@@ -14,10 +14,10 @@ MAX_MULTIRATE_WORK = 2**17
 MAX_TABLE_ROWS = 2**15
 
 
-def check_design_cost(recipe: Recipe) -> None:
-    values = recipe.values()
+def check_design_cost(designer: Designer) -> None:
+    values = designer.values()
     arrays = [array for value in values.values() for array in _arrays_in(value)]
-    first = _arrays_in(values[recipe.positional[0]]) if recipe.positional else []
+    first = _arrays_in(values[designer.positional[0]]) if designer.positional else []
     columns = first[0][0].size if first and first[0].size else 1
     rows = len(values.get("table", ()))
     columns = 1 if rows else columns  # a response's columns are not channels

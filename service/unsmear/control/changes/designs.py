@@ -7,7 +7,7 @@ import numpy as np
 
 from unsmear.control.controller import Controller, Feature
 from unsmear.control.telemetry.captures import Captures
-from unsmear.designers import recipe_class
+from unsmear.designers import designer_class
 from unsmear.errors import RunError, SettingsError, bad_setting, shown, suggest
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.values import Context, Samples
@@ -70,8 +70,8 @@ class Designs(Feature):
     async def _make(self, request: DesignRequest) -> dict[str, Any]:
         """`settings` for the node, `figures`, `remarks` and `notices`."""
         from unsmear.control.changes.design_cost import check_design_cost
-        from unsmear.designers.request import read_recipe
-        from unsmear.runtime.design_process import design_apart
+        from unsmear.designers.request import read_request
+        from unsmear.runtime.design_process import design_in_subprocess
 
         if len(self._under_way) >= MAX_WAITING:
             raise RunError(f"{MAX_WAITING} designs are under way; wait for one to end")
@@ -82,15 +82,15 @@ class Designs(Feature):
             rate = self._rate_of(request)
             values, context = await self._arguments_of(request), Context(rate, plan.folder)
             try:
-                recipe = await asyncio.to_thread(read_recipe, request.method, values, context)
+                designer = await asyncio.to_thread(read_request, request.method, values, context)
             except SettingsError as error:
                 raise SettingsError(p.under("arguments") for p in error.problems) from None
-            check_design_cost(recipe)
+            check_design_cost(designer)
             async with self._turn:
                 made = await self.supervisor.unless_failed(
-                    design_apart(
+                    design_in_subprocess(
                         request.method,
-                        recipe.given(),
+                        designer.given(),
                         plan.folder,
                         lambda share: state.update(progress=share),
                     )
@@ -121,7 +121,7 @@ class Designs(Feature):
         return rate
 
     async def _arguments_of(self, request: DesignRequest) -> dict[str, Any]:
-        kind, found = recipe_class(request.method), {}
+        kind, found = designer_class(request.method), {}
         sources = {key: name for key, name in (request.capture or {}).items() if key != "length"}
         for where, keys, known in (
             ("arguments", request.arguments, kind.model_fields),

@@ -1,7 +1,7 @@
 """The lag between two recordings, and the delays worth trying for a filter between them."""
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from unsmear.design.solvers.covariance import transforms
 from unsmear.design.solvers.toeplitz import Toeplitz
@@ -16,7 +16,7 @@ def find_lags(x: np.ndarray, d: np.ndarray, overlap: int) -> list[int]:
     Whitening picks the direct sound out of a room's; the plain peak is safer in a narrow band.
     """
     forward, back = transforms(x, d)
-    size = fft.next_fast_len(len(x) + len(d), real=True)
+    size = scipy.fft.next_fast_len(len(x) + len(d), real=True)
     lags = np.arange(overlap - len(d), len(x) - overlap + 1)
     scores = np.zeros((2, len(lags)))
     for a, b in zip(x.T, d.T, strict=True):
@@ -51,7 +51,7 @@ def promising_delays(x: np.ndarray, d: np.ndarray, length: int, lag: int) -> lis
 def _explained(x: np.ndarray, d: np.ndarray, length: int, delays: np.ndarray) -> np.ndarray:
     """p^H R^-1 p at each delay, with R the Toeplitz matrix of the autocorrelation."""
     forward, back = transforms(x, d)
-    size = fft.next_fast_len(len(x) + len(d) + 4 * length + 16, real=True)
+    size = scipy.fft.next_fast_len(len(x) + len(d) + 4 * length + 16, real=True)
     spectrum = forward(x, size)
     column = back(abs(spectrum) ** 2, size)[:length].copy()
     column[0] *= 1 + 1e-7

@@ -2,15 +2,15 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from unsmear.design import progress
-from unsmear.design.checks import whole_number
+from unsmear.design.arguments import Argument, checked
 from unsmear.design.one_dimensional.least_squares import SPIKE
 from unsmear.design.one_dimensional.simple_inverses import (
+    Channel,
     IirDesign,
     iir_inverse,
     one_response,
@@ -71,14 +71,17 @@ class Comparison(Design):
         return {"method": name, **{key: figures.get(key) for key in _COLUMNS}, "note": note}
 
 
-def compare(channel: ArrayLike, length: int) -> Comparison:
+@checked
+def compare(
+    channel: Channel,
+    length: Annotated[int, Argument("how many taps each FIR has", 1, MAX_LENGTH, "duration")],
+) -> Comparison:
     """Least squares at three delays, both series and the exact IIR; each FIR has `length` taps.
 
     >>> compare([-0.5, 1], 2).minimum_phase
     False
     """
     response = one_response(channel)
-    length = whole_number("length", length, 1, MAX_LENGTH)
     core, lead = trimmed(response)
     problem = Deconvolution(response, length, SPIKE)
     with progress.part(0, 6):

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.design import progress
-from unsmear.design.checks import real_number, signal_of, whole_number
+from unsmear.design.arguments import Argument, checked, real_number, signal_of, whole_number
 from unsmear.design.result import FirDesign, to_db
+from unsmear.design.rooms.target_curve import MAX_BOOST_DB, Band
 from unsmear.design.solvers.deconvolution import (
     MAX_LENGTH,
     Deconvolution,
@@ -39,21 +40,50 @@ class InverseDesign(FirDesign):
         return {**super().figures(), **noisy}
 
 
+@checked
 def inverse(
-    channel: ArrayLike,
-    length: int,
-    delay: int | str | None = None,
-    target: ArrayLike | None = None,
-    regularize: float = 0,
+    channel: Annotated[
+        ArrayLike,
+        Argument("the impulse response to undo: a file, or a list such as 1,0.5", kind="taps"),
+    ],
+    length: Annotated[
+        int,
+        Argument(
+            "how many taps; left out, about twice the channel's, from 32 to 65,536",
+            1,
+            MAX_LENGTH,
+            "duration",
+            None,
+        ),
+    ],
+    delay: Annotated[
+        int | str | None,
+        Argument("of the combined response: samples, a time, best or center", kind="delay"),
+    ] = None,
+    target: Annotated[
+        ArrayLike | None,
+        Argument("the impulse response to aim for, in place of a spike", kind="taps"),
+    ] = None,
+    regularize: Annotated[float, Argument("the weight on the taps' energy", 0, 1e150)] = 0,
     *,
-    snr_db: float | None = None,
+    snr_db: Annotated[
+        float | None, Argument("regularize for the least mean squared error at this SNR", -300, 300)
+    ] = None,
     rate: float | None = None,
-    band: Any = None,
-    max_boost_db: float | None = None,
-    target_curve: Any = None,
-    smoothing: float | None = None,
-    minimum_phase: bool = False,
-    positions: Sequence[ArrayLike] = (),
+    band: Band = None,
+    max_boost_db: Annotated[
+        float | None, Argument("the most gain at any frequency", 0, MAX_BOOST_DB)
+    ] = None,
+    target_curve: Annotated[
+        Any, Argument("pairs of Hz and dB to aim for, or a file of them", kind="curve")
+    ] = None,
+    smoothing: Annotated[
+        float | None, Argument("ignore detail finer than this, in octaves: 1/6", kind="octaves")
+    ] = None,
+    minimum_phase: Annotated[bool, Argument("correct the gain only, and add no delay")] = False,
+    positions: Annotated[
+        Sequence[ArrayLike], Argument("more responses for the same filter", kind="responses")
+    ] = (),
 ) -> FirDesign:
     """Minimise `|channel * w - target|^2 + regularize |w|^2`; `.error` is the first term.
 
@@ -68,7 +98,6 @@ def inverse(
     array([0.9524, 0.381 ])
     """
     response = _response_of("channel", channel)
-    length = whole_number("length", length, 1, MAX_LENGTH)
     columns = _columns(response)
     if length * len(columns) > MAX_VALUES:
         raise bad_setting(
@@ -183,10 +212,9 @@ def _delay_of(delay: object, span: int, has_target: bool) -> int | None:
     return None if delay == "best" else (span - 1) // 2
 
 
-def _regularize_of(regularize: object, snr_db: object, energy: float) -> float:
-    weight = real_number("regularize", regularize, 0, 1e150)
+def _regularize_of(regularize: float, snr_db: float | None, energy: float) -> float:
     if snr_db is None:
-        return weight
-    if weight:
+        return regularize
+    if regularize:
         raise bad_setting("snr_db", "sets regularize itself; give only one of the two")
-    return energy * 10 ** (-real_number("snr_db", snr_db, -300, 300) / 10)
+    return energy * 10 ** (-snr_db / 10)

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.design import progress
-from unsmear.design.checks import real_number, signal_of, whole_number
+from unsmear.design.arguments import Argument, checked, signal_of, whole_number
 from unsmear.design.convolution import convolve
 from unsmear.design.one_dimensional.multirate_result import (
     MultirateDesign,
@@ -43,15 +43,26 @@ class Fit(NamedTuple):
     rounds: int
 
 
+@checked
 def multirate(
-    kernel: ArrayLike,
-    factor: int,
-    g_length: int,
-    h_length: int,
+    kernel: Annotated[
+        ArrayLike, Argument("the impulse response to match: a list or a file", kind="taps")
+    ],
+    factor: Annotated[int, Argument("one sample in this many is kept", 1, MAX_FACTOR, usual=None)],
+    g_length: Annotated[
+        int, Argument("taps before the rate is lowered", 1, MAX_LENGTH, usual=None)
+    ],
+    h_length: Annotated[int, Argument("taps after it is raised again", 1, MAX_LENGTH, usual=None)],
     *,
-    starts: int = DEFAULT_STARTS,
-    alias_weight: float = 0,
-    seed: int = 0,
+    starts: Annotated[
+        int, Argument("starting points to try; the best is kept", 1, MAX_STARTS)
+    ] = DEFAULT_STARTS,
+    alias_weight: Annotated[
+        float, Argument("extra weight on the error that is aliasing", 0, MAX_ALIAS_WEIGHT)
+    ] = 0,
+    seed: Annotated[
+        int, Argument("for the starts after the fourth, which are random", 0, 2**63 - 1)
+    ] = 0,
 ) -> MultirateDesign:
     """The filters g and h, around a decimation by `factor`, that best stand for `kernel`.
 
@@ -64,12 +75,8 @@ def multirate(
     `seed`. The best result is kept.
     """
     taps = kernel_of(kernel, 2 * MAX_LENGTH - 1)
-    factor = whole_number("factor", factor, 1, MAX_FACTOR)
     g_length = whole_number("g_length", g_length, 1, longest_filter(factor))
     h_length = whole_number("h_length", h_length, 1, longest_filter(factor))
-    starts = whole_number("starts", starts, 1, MAX_STARTS)
-    alias_weight = real_number("alias_weight", alias_weight, 0, MAX_ALIAS_WEIGHT)
-    seed = whole_number("seed", seed, 0, 2**63 - 1)
     if g_length + h_length <= len(taps):
         raise bad_setting(
             "h_length",

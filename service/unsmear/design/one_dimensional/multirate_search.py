@@ -1,12 +1,13 @@
 """Searching factor and lengths for the cheapest multirate filter that reaches an SNR."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.design import progress
-from unsmear.design.checks import real_number
+from unsmear.design.arguments import Argument, checked
 from unsmear.design.one_dimensional.multirate_fit import (
     MAX_FACTOR,
     Fit,
@@ -30,14 +31,20 @@ _STRETCHES = (1.5, 3, 6)
 _SHARES = (0.5, 0.35, 0.2)
 
 
-def cheapest_multirate(kernel: ArrayLike, snr_db: float) -> MultirateDesign | FirDesign:
+@checked
+def cheapest_multirate(
+    kernel: ArrayLike,
+    snr_db: Annotated[
+        float,
+        Argument("search for the cheapest design this close", MIN_SNR_DB, MAX_SNR_DB, usual=None),
+    ],
+) -> MultirateDesign | FirDesign:
     """The design of least cost, (g_length + h_length) / factor, found to reach `snr_db`.
 
     If none costs less than the kernel's own length, the result is the kernel as a plain FIR.
     The kernel may have up to 8,192 taps, and the search does a few seconds' work at most.
     """
     taps = kernel_of(kernel, MAX_KERNEL)
-    snr_db = real_number("snr_db", snr_db, MIN_SNR_DB, MAX_SNR_DB)
     search = _Search(taps, 10 ** (-snr_db / 10))
     search.run()
     progress.report(1)

@@ -1,12 +1,12 @@
 """The FIR inverse of a measured frequency response, in the response's own units."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unsmear.design.checks import real_number, whole_number
+from unsmear.design.arguments import Argument, checked, real_number, whole_number
 from unsmear.design.one_dimensional.response_table import table_of
 from unsmear.design.progress import part
 from unsmear.design.result import FirDesign
@@ -37,17 +37,29 @@ class ResponseDesign(FirDesign):
         return {**super().figures(), "band": list(self.band), **own}
 
 
+@checked
 def response(
     frequencies: ArrayLike,
     response: ArrayLike,
-    length: int,
+    length: Annotated[int, Argument("how many taps", 1, MAX_LENGTH, "duration", 256)],
     rate: float,
     *,
     phase: ArrayLike | None = None,
-    regularize: float = 0.0,
-    band: Any = None,
-    max_boost_db: float | None = None,
-    delay: int | None = None,
+    regularize: Annotated[
+        float, Argument("the square of the magnitude below which the filter gives up", 0, 1e100)
+    ] = 0.0,
+    band: target_curve.Band = None,
+    max_boost_db: Annotated[
+        float | None,
+        Argument(
+            "the most gain, over that which undoes the table's mean level",
+            0,
+            target_curve.MAX_BOOST_DB,
+        ),
+    ] = None,
+    delay: Annotated[
+        int | None, Argument("of the corrected signal; left out, the best", kind="lag")
+    ] = None,
 ) -> ResponseDesign:
     """The taps W that minimise the mean of |H W - exp(-jw delay)|^2 + regularize |W|^2.
 
@@ -59,8 +71,6 @@ def response(
     gain is nowhere more than `max_boost_db` above that. `delay=None` finds the best delay.
     """
     rate = real_number("rate", rate, 1e-15)
-    length = whole_number("length", length, 1, MAX_LENGTH)
-    regularize = real_number("regularize", regularize, 0, 1e100)
     limit = target_curve.boost_limit(max_boost_db)
     table = table_of(frequencies, response, phase, rate)
     edges, lag = target_curve.band_of(band, rate, False), table.lag()

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import PchipInterpolator
 
-from unsmear.design.checks import signal_of
+from unsmear.design.arguments import signal_of
 from unsmear.design.rooms.spectra import Grid
 from unsmear.errors import bad_setting
 
@@ -41,11 +41,13 @@ class Table:
         # Slopes are straight in dB against octaves; arcsinh is such a scale with a place for 0 Hz.
         unit = known[known > 0][0]
         level = np.log(np.maximum(self.gain, 1e-9 * self.gain.max()))
-        curve = PchipInterpolator(np.arcsinh(known / unit), level)
+        curve = scipy.interpolate.PchipInterpolator(np.arcsinh(known / unit), level)
         gain = np.exp(curve(np.arcsinh(within / unit)))
         if self.phase is None:
             return grid.minimum_phase(gain)
-        phase = PchipInterpolator(known, self.phase + 2 * np.pi * lag * known)(within)
+        phase = scipy.interpolate.PchipInterpolator(known, self.phase + 2 * np.pi * lag * known)(
+            within
+        )
         # A real filter's phase is a multiple of pi at both ends, and a jump there would ring.
         for end, edge, outside in ((0, known[0], at < known[0]), (-1, known[-1], at > known[-1])):
             missing = np.pi * np.round(phase[end] / np.pi) - phase[end]

@@ -1,13 +1,13 @@
 """The two textbook inverses: a truncated series of 1/H(z), and 1/H(z) itself."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.design import progress
-from unsmear.design.checks import signal_of, whole_number
+from unsmear.design.arguments import Argument, checked, signal_of, whole_number
 from unsmear.design.convolution import convolve
 from unsmear.design.one_dimensional.zeros import (
     MAX_ROOTED,
@@ -24,6 +24,10 @@ from unsmear.errors import bad_setting, shown
 # Growth past which a series is refused: its squared error would soon overflow.
 _MOST_GROWTH = 1e80
 _TERM_BY_TERM = 256
+
+Channel = Annotated[
+    ArrayLike, Argument("the impulse response to undo: a list or a file", kind="taps")
+]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -71,8 +75,19 @@ class IirDesign(Design):
         }
 
 
+@checked
 def series(
-    channel: ArrayLike, length: int, delay: int | None = None, *, two_sided: bool | None = None
+    channel: Channel,
+    length: Annotated[int, Argument("how many taps", 1, MAX_LENGTH, "duration")],
+    delay: Annotated[
+        int | None,
+        Argument("samples of delay; left out, what keeps the most energy", kind="duration"),
+    ] = None,
+    *,
+    two_sided: Annotated[
+        bool | None,
+        Argument("expand backwards in time too; left out, if a zero is outside the unit circle"),
+    ] = None,
 ) -> SeriesDesign:
     """`length` terms of the series of 1/H(z); `.error` is `|channel * taps - spike|^2`.
 
@@ -84,7 +99,6 @@ def series(
     (array([0.5, 1. ]), array([-2., -4.]))
     """
     response = one_response(channel)
-    length = whole_number("length", length, 1, MAX_LENGTH)
     if two_sided is not None and not isinstance(two_sided, bool | np.bool_):
         raise bad_setting("two_sided", f"{shown(two_sided)} is not allowed; use true or false")
     core, lead = trimmed(response)
@@ -108,7 +122,7 @@ def series(
     return SeriesDesign(taps=taps, delay=lead + shift, error=error, two_sided=has_past)
 
 
-def iir_inverse(channel: ArrayLike) -> IirDesign:
+def iir_inverse(channel: Channel) -> IirDesign:
     """The recursive filter 1/H(z), with `a[0] = 1`. Leading zeros become its `delay`.
 
     It is `stable` only if every zero of the channel is inside the unit circle.

@@ -1,12 +1,12 @@
 """The Wiener filter between two recordings."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unsmear.design.checks import signal_of, whole_number
+from unsmear.design.arguments import Argument, checked, signal_of, whole_number
 from unsmear.design.convolution import convolve
 from unsmear.design.one_dimensional.alignment import find_lags, promising_delays
 from unsmear.design.progress import part
@@ -43,8 +43,18 @@ class _Fit(NamedTuple):
     samples: int
 
 
+@checked
 def wiener(
-    observed: ArrayLike, desired: ArrayLike, length: int, delay: int | None = None
+    observed: Annotated[
+        ArrayLike, Argument("the recording that the filter is to be given", kind="recording")
+    ],
+    desired: Annotated[
+        ArrayLike, Argument("the recording that it should produce", kind="recording")
+    ],
+    length: Annotated[int, Argument("how many taps", 1, MAX_LENGTH, "duration", 64)],
+    delay: Annotated[
+        int | None, Argument("by how much the result lags desired; left out, the best", kind="lag")
+    ] = None,
 ) -> WienerDesign:
     """The taps w that minimise the sum of |desired[n - delay] - (w * observed)[n]|^2.
 
@@ -56,7 +66,6 @@ def wiener(
     """
     x = signal_of("observed", observed, MAX_VALUES, dimensions=2)
     d = signal_of("desired", desired, MAX_VALUES, dimensions=2)
-    length = whole_number("length", length, 1, MAX_LENGTH)
     is_flat = x.ndim == d.ndim == 1
     (x, x_scale), (d, d_scale) = _columns("observed", x, length), _columns("desired", d, length)
     count = max(x.shape[1], d.shape[1])

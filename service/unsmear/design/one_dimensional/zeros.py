@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy
 
 #: Root finding takes the cube of this in time; longer channels have their zeros counted instead.
 MAX_ROOTED = 1024
@@ -65,7 +65,7 @@ def two_sided_series(core: np.ndarray, first: int, count: int) -> np.ndarray:
     spectrum = _spectrum(core, size, _DAMPING)
     floor = 1e-16 * np.abs(spectrum).max()
     spectrum[np.abs(spectrum) < floor] = floor
-    back = fft.ifft if np.iscomplexobj(core) else fft.irfft
+    back = scipy.fft.ifft if np.iscomplexobj(core) else scipy.fft.irfft
     times = np.arange(first, first + count)
     return back(1 / spectrum, size)[times % size] * np.exp(_DAMPING / size * times)
 
@@ -86,7 +86,7 @@ def _grid(span: int, least: int) -> int:
 
 
 def _spectrum(core: np.ndarray, size: int, damping: float) -> np.ndarray:
-    forth = fft.fft if np.iscomplexobj(core) else fft.rfft
+    forth = scipy.fft.fft if np.iscomplexobj(core) else scipy.fft.rfft
     return forth(core * np.exp(-damping / size * np.arange(len(core))), size)
 
 

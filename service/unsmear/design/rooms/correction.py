@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
-from unsmear.design.checks import real_number
+from unsmear.design.arguments import real_number
 from unsmear.design.progress import part, report
 from unsmear.design.result import FirDesign, to_db
 from unsmear.design.rooms import target_curve as goal
@@ -232,8 +232,8 @@ def limited_gain(grid: Grid, taps: np.ndarray, limit: float) -> np.ndarray:
         if over.max() < 0.002:
             break
         # A dip narrower than the taps can resolve would be lost in cutting them to length.
-        dip = ndimage.maximum_filter1d(over, width, mode=mode)
-        dip = ndimage.uniform_filter1d(dip, width, mode=mode)
+        dip = scipy.ndimage.maximum_filter1d(over, width, mode=mode)
+        dip = scipy.ndimage.uniform_filter1d(dip, width, mode=mode)
         taps = grid.signal(response * grid.minimum_phase(np.exp(-1.1 * dip)))[: len(taps)]
         report(index / rounds)
     return taps * min(1.0, limit / peak_gain(taps))

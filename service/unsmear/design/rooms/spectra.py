@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import fft
+import scipy
 
 
 class Grid:
@@ -17,13 +17,13 @@ class Grid:
 
     def spectrum(self, signal: np.ndarray) -> np.ndarray:
         if self.is_complex:
-            return fft.fftshift(fft.fft(signal, self.size))
-        return fft.rfft(signal, self.size)
+            return scipy.fft.fftshift(scipy.fft.fft(signal, self.size))
+        return scipy.fft.rfft(signal, self.size)
 
     def signal(self, spectrum: np.ndarray) -> np.ndarray:
         if self.is_complex:
-            return fft.ifft(fft.ifftshift(spectrum))
-        return fft.irfft(spectrum, self.size)
+            return scipy.fft.ifft(scipy.fft.ifftshift(spectrum))
+        return scipy.fft.irfft(spectrum, self.size)
 
     def delay(self, samples: float) -> np.ndarray:
         return np.exp(-2j * np.pi * samples * self.frequencies)
@@ -67,11 +67,11 @@ def faded_phase(phase: np.ndarray, share: np.ndarray) -> np.ndarray:
 
 def peak_gain(taps: np.ndarray) -> float:
     """A bound on the gain at every frequency, at most 0.011 dB above the true peak."""
-    size, steps = fft.next_fast_len(2 * len(taps)), 16
+    size, steps = scipy.fft.next_fast_len(2 * len(taps)), 16
     turn = np.exp(-2j * np.pi * np.arange(len(taps)) / (size * steps))
     peak, turned = 0.0, taps.astype(complex)
     for _ in range(steps):
-        peak = max(peak, np.abs(fft.fft(turned, size)).max())
+        peak = max(peak, np.abs(scipy.fft.fft(turned, size)).max())
         turned *= turn
     # Bernstein's inequality limits how far the gain can rise between grid points.
     return peak / math.cos(math.pi * (len(taps) - 1) / (2 * size * steps))

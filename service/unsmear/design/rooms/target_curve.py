@@ -1,10 +1,10 @@
 """What a correction aims at: its band, its target curve and its level."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from unsmear.design.checks import real_number
+from unsmear.design.arguments import Argument, real_number
 from unsmear.design.rooms.spectra import Grid
 from unsmear.errors import bad_setting, shown
 
@@ -13,6 +13,9 @@ EDGE_OCTAVES = 2 / 3
 MAX_CURVE_POINTS = 100_000
 # With no band, the level is judged from here up: 20 Hz at 48 kHz.
 _LOWEST = 1 / 2400
+MAX_BOOST_DB = 200
+
+Band = Annotated[Any, Argument("correct only from LOW to HIGH, in Hz", kind="band")]
 
 
 def band_of(band: Any, rate: float | None, is_complex: bool) -> tuple[float, float] | None:
@@ -37,7 +40,7 @@ def boost_limit(max_boost_db: float | None) -> float | None:
     """The most gain that the filter may have, as a factor."""
     if max_boost_db is None:
         return None
-    return 10 ** (real_number("max_boost_db", max_boost_db, 0, 200) / 20)
+    return 10 ** (max_boost_db / 20)
 
 
 def band_share(grid: Grid, band: tuple[float, float] | None) -> np.ndarray:

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unsmear.kernels.adaptive.wiener import solve_near_toeplitz
-
 # Ridges, as shares of the input's energy. A larger one is tried if rounding defeats the last.
 _RIDGES = (1e-11, 1e-8, 1e-5, 1e-2)
 # Sums that silence has worn down this far are losing terms to underflow.
@@ -69,6 +67,8 @@ def _solve(sums: Correlations, ridge: float) -> tuple[np.ndarray, float]:
     added = sums.forgetting ** (sums.samples / 2) * scale * sums.first.conj()
     removed = scale * sums.last.conj()
     taps = np.empty_like(column)
+    from unsmear.kernels.adaptive.wiener import solve_near_toeplitz  # which loads numba
+
     for least in _RIDGES:
         column[0] = 1 + max(ridge, least)
         if solve_near_toeplitz(column, added, removed, rhs, taps):

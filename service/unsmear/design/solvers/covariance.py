@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, linalg
+import scipy
 
 #: The longest filter whose matrix is written out.
 DENSE_LENGTH = 1024
@@ -17,7 +17,11 @@ Stretches = list[tuple[int, int]]
 
 def transforms(*signals: np.ndarray) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
     """The forward and inverse FFT that suit these signals."""
-    return (fft.fft, fft.ifft) if any(map(np.iscomplexobj, signals)) else (fft.rfft, fft.irfft)
+    return (
+        (scipy.fft.fft, scipy.fft.ifft)
+        if any(map(np.iscomplexobj, signals))
+        else (scipy.fft.rfft, scipy.fft.irfft)
+    )
 
 
 class Covariance:
@@ -35,7 +39,7 @@ class Covariance:
         for start, stop in stretches:
             chosen[start:stop] = True
         self.count = int(chosen.sum())
-        size = fft.next_fast_len(len(x), real=True)
+        size = scipy.fft.next_fast_len(len(x), real=True)
         reverse = self.forward(x, size).conj()
         self.column, self.rhs = (
             self.back(reverse * self.forward(signal * chosen, size), size)[:length].copy()
@@ -47,7 +51,7 @@ class Covariance:
         windows = np.pad(x[ends[:, None] - np.arange(1, length)].conj(), ((0, 0), (1, 0)))
         used = windows.any(axis=1)
         self.windows, self.signs = windows[used], np.resize([1.0, -1.0], len(ends))[used]
-        self.size = fft.next_fast_len(2 * length, real=True)
+        self.size = scipy.fft.next_fast_len(2 * length, real=True)
 
     def solve(self, start: np.ndarray | None = None) -> np.ndarray:
         """The taps, with the ridge that the data call for: noise power over mean tap power.
@@ -79,14 +83,14 @@ class Covariance:
         steps = (self.windows.T * self.signs) @ self.windows.conj()
         for row in range(1, self.length):
             steps[row, 1:] += steps[row - 1, :-1]
-        return linalg.toeplitz(self.column) + steps
+        return scipy.linalg.toeplitz(self.column) + steps
 
     def _factorise(self, ridge: float) -> np.ndarray:
         while True:
             try:
-                factor = linalg.cho_factor(self._matrix + ridge * np.eye(self.length))
-                return linalg.cho_solve(factor, self.rhs)
-            except linalg.LinAlgError:  # rounding outweighed the ridge
+                factor = scipy.linalg.cho_factor(self._matrix + ridge * np.eye(self.length))
+                return scipy.linalg.cho_solve(factor, self.rhs)
+            except scipy.linalg.LinAlgError:  # rounding outweighed the ridge
                 ridge *= 100
 
     @cached_property

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from unsmear.design.convolution import convolve
 from unsmear.design.solvers.toeplitz import Toeplitz

@@ -1,7 +1,7 @@
 """Schur's recursion by halves (Ammar and Gragg): Levinson's result in O(n log^2 n)."""
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from unsmear.design import progress
 
@@ -36,8 +36,10 @@ def _lattice(errors: np.ndarray, done: int, total: int) -> np.ndarray:
         progress.report(done / total)
         return _short_lattice(errors)
     is_complex = np.iscomplexobj(errors)
-    forth, back = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
-    size, half = fft.next_fast_len(count + 1, real=not is_complex), count // 2
+    forth, back = (
+        (scipy.fft.fft, scipy.fft.ifft) if is_complex else (scipy.fft.rfft, scipy.fft.irfft)
+    )
+    size, half = scipy.fft.next_fast_len(count + 1, real=not is_complex), count // 2
     early = forth(_lattice(errors[:, :half], done, total), size)
     left = back(np.einsum("ijf,jf->if", early, forth(errors, size)), size)[:, half:count]
     late = forth(_lattice(left, done + half, total), size)

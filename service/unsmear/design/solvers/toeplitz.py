@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from unsmear.design import progress
 from unsmear.design.convolution import convolve, fft_size
@@ -42,7 +42,9 @@ class _Ring:
 
     def __init__(self, least: int, is_complex: bool) -> None:
         self.size = fft_size(least)
-        self._forth, self._back = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
+        self._forth, self._back = (
+            (scipy.fft.fft, scipy.fft.ifft) if is_complex else (scipy.fft.rfft, scipy.fft.irfft)
+        )
 
     def forth(self, values: np.ndarray) -> np.ndarray:
         return self._forth(values, self.size)

@@ -1,11 +1,11 @@
 """2-D linear-phase FIR filters with quadrantal symmetry, by least squares."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from unsmear.design.checks import real_number
+from unsmear.design.arguments import Argument, checked
 from unsmear.design.progress import report
 from unsmear.design.result import Design, to_db
 from unsmear.design.two_dimensional.bands import Band, Basis
@@ -18,6 +18,20 @@ Pair = float | tuple[float, ...] | list[int] | list[float]
 
 METHODS = ("least_squares", "eigen")
 LEAST_WEIGHT, MOST_WEIGHT = 1e-9, 1e9
+
+SIZE = "taps along time (w1) and across channels (w2); one number or two"
+Alpha = Annotated[float, Argument("weight of the passband's error", LEAST_WEIGHT, MOST_WEIGHT)]
+Beta = Annotated[float, Argument("weight of the stopband's error", LEAST_WEIGHT, MOST_WEIGHT)]
+Method = Annotated[
+    Literal["least_squares", "eigen"], Argument("least_squares, or eigen for the eigenfilter")
+]
+Reference = Annotated[
+    Pair | None,
+    Argument(
+        "where the eigenfilter is exact; by default the origin, or the passband's middle",
+        kind="edges",
+    ),
+]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,17 +66,29 @@ class Fir2dDesign(Design):
         return {**figures, "regularize": self.regularize}
 
 
+@checked
 def fir2d(
-    size: Pair,
-    passband: Any = None,
-    stopband: Any = None,
-    desired: Any = 1.0,
+    size: Annotated[Pair, Argument(SIZE, kind="counts", usual=23)],
+    passband: Annotated[
+        Any, Argument("the region to pass; by default, all outside the stopband", kind="region")
+    ] = None,
+    stopband: Annotated[Any, Argument("the region to stop", kind="region")] = None,
+    desired: Annotated[
+        Any, Argument("the gain in the passband: a number, or a grid", kind="gains")
+    ] = 1.0,
     *,
-    alpha: float = 1.0,
-    beta: float = 1.0,
-    method: str = "least_squares",
-    reference: Pair | None = None,
-    regularize: float | None = None,
+    alpha: Alpha = 1.0,
+    beta: Beta = 1.0,
+    method: Method = "least_squares",
+    reference: Reference = None,
+    regularize: Annotated[
+        float | None,
+        Argument(
+            "weight of the energy over the whole plane; by default only what a sound filter needs",
+            0,
+            MOST_WEIGHT,
+        ),
+    ] = None,
 ) -> Fir2dDesign:
     """The kernel whose amplitude M minimises `E = alpha int_P (D - M)^2 + beta int_S M^2`.
 
@@ -114,11 +140,7 @@ def fit(
     regularize: float | None = None,
 ) -> Fir2dDesign:
     """`fir2d`, in which only the coefficients marked `free` may differ from zero."""
-    alpha = real_number("alpha", alpha, LEAST_WEIGHT, MOST_WEIGHT)
-    beta = real_number("beta", beta, LEAST_WEIGHT, MOST_WEIGHT)
     _check_method(method, reference, regularize)
-    if regularize is not None:
-        regularize = real_number("regularize", regularize, 0, MOST_WEIGHT)
     passing = Band("passband", passband, desired_of(desired), basis)
     stopping = None if stopband is None else Band("stopband", stopband, 0.0, basis)
     if stopping and (point := passing.reaches_into(stopping) or stopping.reaches_into(passing)):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from unsmear.design.progress import report
 from unsmear.errors import bad_setting
@@ -29,18 +29,18 @@ def least_squares(
 ) -> tuple[np.ndarray, float]:
     """Solve by Cholesky. Also returns the regularisation: if None, the least that is sound."""
     ridges = [weight * share for share in _RIDGES] if regularize is None else [regularize]
-    norm = linalg.norm(matrix, 1)
+    norm = scipy.linalg.norm(matrix, 1)
     for index, ridge in enumerate(ridges):
         report(0.3 + 0.5 * index / len(ridges))
         system = np.array(matrix.T, order="F")
         system[np.diag_indices_from(system)] += ridge * energies
         try:
-            factor = linalg.cho_factor(system, overwrite_a=True, check_finite=False)
-        except linalg.LinAlgError:
+            factor = scipy.linalg.cho_factor(system, overwrite_a=True, check_finite=False)
+        except scipy.linalg.LinAlgError:
             continue
-        if ridge == 0 and linalg.lapack.dpocon(factor[0], norm)[0] * _MOST_CONDITION < 1:
+        if ridge == 0 and scipy.linalg.lapack.dpocon(factor[0], norm)[0] * _MOST_CONDITION < 1:
             continue
-        solution = linalg.cho_solve(factor, target, check_finite=False)
+        solution = scipy.linalg.cho_solve(factor, target, check_finite=False)
         if regularize is not None or is_sound(solution):
             return solution, ridge
     raise bad_setting(
@@ -52,7 +52,7 @@ def least_squares(
 
 def eigenfilter(matrix: np.ndarray, at_reference: np.ndarray, is_sound: Judge) -> np.ndarray:
     """The eigenvector of the smallest eigenvalue, scaled so that `at_reference . a` is 1."""
-    vector = linalg.eigh(matrix.T, subset_by_index=(0, 0), overwrite_a=True)[1][:, 0]
+    vector = scipy.linalg.eigh(matrix.T, subset_by_index=(0, 0), overwrite_a=True)[1][:, 0]
     gain = at_reference @ vector
     if gain == 0 or not is_sound(vector / gain):
         raise bad_setting(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.design.checks import real_number, signal_of, whole_number
+from unsmear.design.arguments import real_number, signal_of, whole_number
 from unsmear.design.two_dimensional import regions
 from unsmear.errors import bad_setting, shown, suggest
 

@@ -3,11 +3,22 @@
 Edges are in units of pi. A size or an edge is one number, or a pair for (w1, w2).
 """
 
+from typing import Annotated, Literal
+
 import numpy as np
 
-from unsmear.design.checks import real_number, whole_number
+from unsmear.design.arguments import Argument, checked, whole_number
 from unsmear.design.two_dimensional.bands import Basis, Origin
-from unsmear.design.two_dimensional.linear_phase import Fir2dDesign, Pair, fit
+from unsmear.design.two_dimensional.linear_phase import (
+    SIZE,
+    Alpha,
+    Beta,
+    Fir2dDesign,
+    Method,
+    Pair,
+    Reference,
+    fit,
+)
 from unsmear.design.two_dimensional.regions import Disc, Fan, Outside, Rectangle, Region
 from unsmear.design.two_dimensional.specification import (
     LEAST_EDGE,
@@ -22,15 +33,20 @@ from unsmear.errors import bad_setting, shown, suggest
 _WAVES = ("slow", "fast")
 
 
+def _edge(description: str, usual: float | None) -> Argument:
+    return Argument(f"{description}, in units of pi; one number or two", kind="edges", usual=usual)
+
+
+@checked
 def lowpass2d(
-    size: Pair,
-    passband: Pair,
-    stopband: Pair,
+    size: Annotated[Pair, Argument(SIZE, kind="counts", usual=27)],
+    passband: Annotated[Pair, _edge("where the passband ends", 0.4)],
+    stopband: Annotated[Pair, _edge("where the stopband starts", 0.6)],
     *,
-    alpha: float = 1.0,
-    beta: float = 1.0,
-    method: str = "least_squares",
-    reference: Pair | None = None,
+    alpha: Alpha = 1.0,
+    beta: Beta = 1.0,
+    method: Method = "least_squares",
+    reference: Reference = None,
 ) -> Fir2dDesign:
     """Pass where w1 and w2 are both within `passband`; stop where either is past `stopband`."""
     bands = _nested(Rectangle, passband, stopband)
@@ -39,15 +55,16 @@ def lowpass2d(
     )
 
 
+@checked
 def circular2d(
-    size: Pair,
-    passband: Pair,
-    stopband: Pair,
+    size: Annotated[Pair, Argument(SIZE, kind="counts", usual=27)],
+    passband: Annotated[Pair, _edge("the radius at which the passband ends", 0.4)],
+    stopband: Annotated[Pair, _edge("the radius at which the stopband starts", 0.6)],
     *,
-    alpha: float = 1.0,
-    beta: float = 1.0,
-    method: str = "least_squares",
-    reference: Pair | None = None,
+    alpha: Alpha = 1.0,
+    beta: Beta = 1.0,
+    method: Method = "least_squares",
+    reference: Reference = None,
 ) -> Fir2dDesign:
     """Pass within the radius `passband`; stop beyond `stopband`. Pairs of radii give ellipses."""
     bands = _nested(Disc, passband, stopband)
@@ -56,24 +73,28 @@ def circular2d(
     )
 
 
+@checked
 def fan2d(
-    size: Pair,
-    transition: float,
+    size: Annotated[Pair, Argument(SIZE, kind="counts", usual=23)],
+    transition: Annotated[
+        float,
+        Argument("the gap between the bands along w2, in units of pi", LEAST_EDGE, usual=0.16),
+    ],
     *,
-    slope: float = 1.0,
-    keep: str = "slow",
-    alpha: float = 1.0,
-    beta: float = 1.0,
-    method: str = "least_squares",
-    reference: Pair | None = None,
+    slope: Annotated[
+        float, Argument("samples that a wave on the passband's edge takes per channel", 1e-3, 1e3)
+    ] = 1.0,
+    keep: Annotated[Literal["slow", "fast"], Argument("which waves pass: slow or fast")] = "slow",
+    alpha: Alpha = 1.0,
+    beta: Beta = 1.0,
+    method: Method = "least_squares",
+    reference: Reference = None,
 ) -> Fir2dDesign:
     """Pass `w2 >= slope w1`, and stop `w2 <= slope w1 - transition`.
 
     A wave that takes s samples from one channel to the next lies on `w2 = s w1`, so that keeps
     the slow waves. `keep="fast"` passes `w2 <= slope w1` and stops `w2 >= slope w1 + transition`.
     """
-    slope = real_number("slope", slope, 1e-3, 1e3)
-    transition = real_number("transition", transition, LEAST_EDGE)
     if not isinstance(keep, str) or keep not in _WAVES:
         raise bad_setting("keep", f"{shown(keep)} is not a kind of wave; {suggest(keep, _WAVES)}")
     if transition >= (widest := slope if keep == "slow" else 1):
@@ -88,14 +109,15 @@ def fan2d(
     )
 
 
+@checked
 def min_energy2d(
-    size: Pair,
-    radius: Pair,
+    size: Annotated[Pair, Argument(SIZE, kind="counts", usual=15)],
+    radius: Annotated[Pair, _edge("where the stopband starts", 0.3)],
     *,
-    alpha: float = 1.0,
-    beta: float = 1.0,
-    method: str = "least_squares",
-    reference: Pair | None = None,
+    alpha: Alpha = 1.0,
+    beta: Beta = 1.0,
+    method: Method = "least_squares",
+    reference: Reference = None,
 ) -> Fir2dDesign:
     """Minimise `alpha (1 - M(0, 0))^2 + beta int M^2`, with the integral beyond `radius`."""
     # Short of the far corner, so that some stopband is left.
@@ -106,16 +128,24 @@ def min_energy2d(
     )
 
 
+@checked
 def nyquist2d(
-    size: Pair,
-    factors: Pair,
-    passband: Pair,
-    stopband: Pair,
+    size: Annotated[Pair, Argument(SIZE, kind="counts", usual=23)],
+    factors: Annotated[
+        Pair,
+        Argument(
+            "the spacing of the zeros along each axis; one number or two",
+            kind="counts",
+            usual=(3, 4),
+        ),
+    ],
+    passband: Annotated[Pair, _edge("where the passband ends", None)],
+    stopband: Annotated[Pair, _edge("where the stopband starts", None)],
     *,
-    alpha: float = 1.0,
-    beta: float = 1.0,
-    method: str = "least_squares",
-    reference: Pair | None = None,
+    alpha: Alpha = 1.0,
+    beta: Beta = 1.0,
+    method: Method = "least_squares",
+    reference: Reference = None,
 ) -> Fir2dDesign:
     """`lowpass2d` with `h(factors[0] n1, factors[1] n2) = 0` exactly, except at the centre.
 

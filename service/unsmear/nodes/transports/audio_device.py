@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import PlainValidator, WithJsonSchema
 
-from unsmear.devices.portaudio_supervisor import Found, Keeper, look_up
+from unsmear.devices.portaudio_supervisor import Found, StreamSupervisor, look_up
 from unsmear.devices.rings import Rings, Route, make_folder
 from unsmear.errors import InputError, RunError, bad_setting, shown
 from unsmear.nodes.core.engine import Engine
@@ -99,7 +99,7 @@ class DeviceEngine(Engine[D]):
     """Holds the rings, and the stream too unless a sink further on shares it."""
 
     _rings: Rings | None = None
-    _keeper: Keeper | None = None
+    _keeper: StreamSupervisor | None = None
     _own_folder = ""
 
     def planned_route(self) -> Route | None:
@@ -112,7 +112,7 @@ class DeviceEngine(Engine[D]):
             route = replace(route, path=os.path.join(self._own_folder, "0"))
         try:
             self._rings = Rings(route)
-            self._keeper = Keeper(self._rings) if keep else None
+            self._keeper = StreamSupervisor(self._rings) if keep else None
         except BaseException:
             DeviceEngine.close(self)
             raise

@@ -1,12 +1,71 @@
-"""Checks on the arguments that designers share."""
+"""Describing and checking the arguments of designers."""
 
+import functools
+import inspect
 import math
 import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, ParamSpec, TypeVar, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.errors import bad_setting, shown
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class Argument:
+    """The one description of a designer's argument, as `Annotated[int, Argument(...)]`.
+
+    Its check, its flag, its help and its place in the control method `design` come from this.
+    """
+
+    description: str
+    least: float | None = None
+    most: float | None = None
+    #: How users may write it, if not as a plain value: a key of `designers.values.KINDS`.
+    kind: str | None = None
+    #: The command's default, where the function has none.
+    usual: Any = ...
+
+
+class Described(NamedTuple):
+    annotation: Any
+    default: Any
+    argument: Argument
+
+
+def described(function: Callable[..., Any]) -> dict[str, Described]:
+    """The parameters that have an `Argument`. A default of `...` means there is none."""
+    found = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if hasattr(parameter.annotation, "__metadata__"):
+            default = ... if parameter.default is parameter.empty else parameter.default
+            annotation, argument = get_args(parameter.annotation)
+            found[name] = Described(annotation, default, argument)
+    return found
+
+
+def checked(function: Callable[P, R]) -> Callable[P, R]:
+    """Refuse a number outside its `Argument`'s range, before the function runs."""
+    signature, parameters = inspect.signature(function), described(function)
+
+    @functools.wraps(function)
+    def check(*args: P.args, **named: P.kwargs) -> R:
+        call = signature.bind(*args, **named)
+        for name, (annotation, default, argument) in parameters.items():
+            value = call.arguments.get(name, default)
+            if argument.least is not None and not (value is None and default is None):
+                number: Any = whole_number if annotation is int else real_number
+                most = math.inf if argument.most is None else argument.most
+                call.arguments[name] = number(name, value, argument.least, most)
+        return function(*call.args, **call.kwargs)
+
+    return check
 
 
 def signal_of(name: str, value: ArrayLike, most: int, dimensions: int = 1) -> np.ndarray:

@@ -1,0 +1,110 @@
+"""How users may write a designer's arguments: durations, files, bands and the like."""
+
+import os
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema
+
+from unsmear.designers.recording import Recording
+from unsmear.errors import shown
+from unsmear.nodes.core.values import Samples, Taps, context_of, input_file, to_samples
+
+
+def _delay(value: object, info: ValidationInfo) -> int | str | None:
+    if value is None or (isinstance(value, str) and value in ("best", "center")):
+        return value
+    try:
+        return to_samples(value, context_of(info).rate)
+    except ValueError:
+        raise ValueError(
+            f"{shown(value)} is not a delay; use best, center, samples, or a time such as '10 ms'"
+        ) from None
+
+
+def _two_edges(value: object) -> object:
+    if isinstance(value, str | int | float) or (isinstance(value, list) and len(value) != 2):
+        raise ValueError(f"{shown(value)} is not two frequencies; write [40, 10000]")
+    return value
+
+
+def _octaves(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    top, slash, bottom = value.partition("/")
+    try:
+        return float(top) / (float(bottom) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(f"{shown(value)} is not a width in octaves; write 1/6 or 0.5") from None
+
+
+def _curve(value: Any, info: ValidationInfo) -> list[list[float]]:
+    from unsmear.design.rooms.target_curve import curve_points
+    from unsmear.errors import SettingsError
+    from unsmear.formats.coefficients.plain_text import read_text_taps
+
+    if isinstance(value, str | os.PathLike):
+        path = input_file(value, info)
+        if not path.is_file():
+            raise ValueError(f"{path} is not an ordinary file; name a text file of Hz and dB")
+        # The reader's notices are about taps. It also stands a lone row on end.
+        value = read_text_taps(path, lambda notice: None)
+        value = value.T if value.shape == (2, 1) else value
+        if value.shape[1] != 2 or value.dtype.kind == "c":
+            raise ValueError(f"{path} is not two columns of real numbers; give Hz, then dB")
+    try:
+        return curve_points(value).tolist()
+    except SettingsError as error:
+        raise ValueError(error.problems[0].message) from None
+
+
+def _one_or_two(value: Any) -> Any:
+    values = value.tolist() if isinstance(value, np.ndarray) else value
+    values = values if isinstance(values, list | tuple) else [values]
+    if len(values) not in (1, 2) or any(isinstance(item, bool) for item in values):
+        raise ValueError("takes one number, or one for each axis")
+    return values
+
+
+def _with_file_read(value: object, info: ValidationInfo) -> object:
+    """A file's grid, as it stands: it is no signal, so no rate applies. `fir2d` checks the rest."""
+    if not (isinstance(value, str | os.PathLike) or (isinstance(value, dict) and "path" in value)):
+        return value
+    from unsmear.formats.coefficients.grid import read_grid
+
+    context = context_of(info)
+    path, hints = context.coefficient_file(value, info.field_name)
+    return read_grid(path, context.notices.append, hints)
+
+
+def _lag(value: object, info: ValidationInfo) -> int | None:
+    return None if value is None or value == "best" else to_samples(value, context_of(info).rate)
+
+
+def _one_or_many(value: Any) -> Any:
+    is_taps = isinstance(value, list) and value and isinstance(value[0], int | float)
+    return [value] if is_taps or isinstance(value, str | os.PathLike) else value
+
+
+def _schema(*types: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": [*types, "array", "string"]})
+
+
+_DELAY = WithJsonSchema({"type": ["integer", "string", "null"], "format": "duration"})
+
+#: By the `kind` of an `Argument`, the type that reads it.
+KINDS: dict[str, Any] = {
+    "taps": Taps,
+    "responses": Annotated[list[Taps], Field(max_length=63), BeforeValidator(_one_or_many)],
+    "recording": Recording,
+    "duration": Samples,
+    "delay": Annotated[int | str | None, PlainValidator(_delay), _DELAY],
+    "lag": Annotated[int | None, BeforeValidator(_lag), _DELAY],
+    "band": Annotated[tuple[float, float], BeforeValidator(_two_edges)],
+    "octaves": Annotated[float, BeforeValidator(_octaves)],
+    "curve": Annotated[list[list[float]], PlainValidator(_curve), _schema()],
+    "counts": Annotated[tuple[int, ...], BeforeValidator(_one_or_two)],
+    "edges": Annotated[tuple[float, ...], BeforeValidator(_one_or_two)],
+    "region": Annotated[Any, PlainValidator(_with_file_read), _schema("object")],
+    "gains": Annotated[Any, PlainValidator(_with_file_read), _schema("number")],
+}
