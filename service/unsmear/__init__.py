@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from unsmear.errors import Conflict, InputError, RunError, UnsmearError
 
 if TYPE_CHECKING:
+    from unsmear import design as design
+    from unsmear import nodes as nodes
     from unsmear.api import Pipeline
     from unsmear.control.rpc.client import Client
     from unsmear.control.telemetry.subscriber import Subscriber

@@ -5,10 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from unsmear.control.persistence.journal import preview
 from unsmear.control.persistence.recorder import check_recordable
 from unsmear.control.run import Run
-from unsmear.errors import UnsmearError
+from unsmear.errors import InputError, UnsmearError
+from unsmear.nodes.core.own_nodes import is_importable
+from unsmear.pipeline.in_memory import ArrayRun, as_entries, lacks_source
 from unsmear.pipeline.planning.document import Document
 from unsmear.pipeline.planning.plan import Plan
 from unsmear.pipeline.planning.planner import make_plan
@@ -17,13 +22,28 @@ from unsmear.pipeline.planning.planner import make_plan
 class Pipeline:
     """A checked pipeline. Keywords are the YAML keys; any mistake raises `InputError`.
 
+    `nodes` holds mappings or node objects, which are copied. With a source first, it runs:
+
     >>> nodes = [{"type": "signal", "duration": "1 s"}, {"type": "null_sink"}]
     >>> Pipeline(rate=8000, nodes=nodes).run()["position"]
     8000
+
+    With none, it processes arrays:
+
+    >>> from unsmear.nodes import Delay, Gain
+    >>> Pipeline(nodes=[Gain(gain=2), Delay(delay=1)], rate=8000).process([1, 2, 3])
+    array([0., 2., 4.])
     """
 
+    _arrays: ArrayRun | None = None
+
     def __init__(self, **pipeline: Any) -> None:
-        self._use(make_plan(Document(pipeline)))
+        if "nodes" in pipeline:
+            pipeline["nodes"] = as_entries(pipeline["nodes"])
+        if lacks_source(pipeline):
+            self._arrays = ArrayRun(pipeline)
+        else:
+            self._use(make_plan(Document(pipeline)))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Self:
@@ -51,7 +71,24 @@ class Pipeline:
     @property
     def notices(self) -> list[str]:
         """What was done on your behalf while loading, such as converting a filter's rate."""
-        return [*self._plan.notices, *self._restoring]
+        return [*self._arrays.notices] if self._arrays else [*self._plan.notices, *self._restoring]
+
+    def process(self, x: ArrayLike) -> np.ndarray:
+        """The last node's next block of output. Nodes know `x` as `input`, as in a `reference`."""
+        if not self._arrays:
+            raise InputError("this pipeline has a source of its own; call run(), or remove it")
+        return self._arrays.process(x)
+
+    def reset(self) -> None:
+        """After `process`: finish any files, and forget every sample. A `with` block does this."""
+        if self._arrays:
+            self._arrays.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.reset()
 
     def start(self) -> Run:
         """Start in the background, and return once samples flow."""
@@ -72,9 +109,17 @@ class Pipeline:
 
     def _use(self, plan: Plan) -> None:
         check_recordable(plan)
+        for name, node in plan.nodes.items() if plan.options.placement == "process" else ():
+            if not is_importable(node.kind.type_name):
+                raise InputError(
+                    f"{name}: a stage's process cannot import its class; "
+                    "move the class to a module, or set placement='inline'"
+                )
         self._plan, self._restoring = plan, preview(plan)
 
     def _launch(self) -> Run:
+        if self._arrays:
+            raise InputError("this pipeline has nothing to read; add a source, or call process(x)")
         return Run(self._plan, self._draw if self._plan.options.plot else None)
 
     def _draw(self, result: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from unsmear.formats import wire
 from unsmear.formats.frame import Frame
 from unsmear.pipeline.running.batches import frames_in_a_message, high_water_mark
 from unsmear.runtime.hosts import reliable_link
-from unsmear.runtime.hosts.reliable_link import Conduit, new_token, read_header
+from unsmear.runtime.hosts.reliable_link import ReliableLink, new_token, read_header
 from unsmear.runtime.links import ZmqLinks
 from unsmear.runtime.messages import CALL, pack_whole, read_message, split_whole
 
@@ -30,7 +30,7 @@ def carry(source, target, harm=lambda packet: packet):
 def test_a_conduit_delivers_once_and_in_order_over_a_bad_link(seed, monkeypatch):
     monkeypatch.setattr(reliable_link, "BEAT_SECONDS", 0)
     rng, token = np.random.default_rng(seed), new_token()
-    one, other = Conduit(token, lambda: None), Conduit(token, lambda: None)
+    one, other = ReliableLink(token, lambda: None), ReliableLink(token, lambda: None)
     late = {one: deque(maxlen=5), other: deque(maxlen=5)}
 
     def harm(packet, source):
@@ -45,13 +45,13 @@ def test_a_conduit_delivers_once_and_in_order_over_a_bad_link(seed, monkeypatch)
         carry(one, other, lambda packet: harm(packet, one))
         carry(other, one, lambda packet: harm(packet, other))
         while other.has_message():
-            received.append(other.take())
+            received.append(other.receive())
     assert received == messages
 
 
 def test_a_time_on_another_hosts_clock_is_put_on_ours():
     token = new_token()
-    one, other = Conduit(token, lambda: None), Conduit(token, lambda: None)
+    one, other = ReliableLink(token, lambda: None), ReliableLink(token, lambda: None)
     carry(other, one)
     packets = []
     one.flush(lambda packet: packets.append(packet) or True)

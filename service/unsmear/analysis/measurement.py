@@ -1,4 +1,4 @@
-"""Measuring a rig's outputs in turn, and judging the result."""
+"""Measuring a setup's outputs in turn, and judging the result."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from unsmear.analysis.impulse_response import Response, octave_weights, response_of
-from unsmear.analysis.measurement_io import Progress, Rig, SimulatedRoom
+from unsmear.analysis.measurement_io import MeasurementSetup, Progress, SimulatedRoom
 from unsmear.analysis.sine_sweep import MAX_LATENCY_SECONDS, Sweep
 from unsmear.errors import InputError, RunError
 
@@ -75,19 +75,23 @@ class Measurement:
 
 
 def measure(
-    rig: Rig, sweep: Sweep, outputs: list[int] | None, inputs: list[int] | None, progress: Progress
+    setup: MeasurementSetup,
+    sweep: Sweep,
+    outputs: list[int] | None,
+    inputs: list[int] | None,
+    progress: Progress,
 ) -> Measurement:
     """Sweep each of `outputs` in turn, listening on one of `inputs` each, or on one for all."""
-    outputs = outputs or [FIRST, FIRST + 1][: rig.outputs]
+    outputs = outputs or [FIRST, FIRST + 1][: setup.outputs]
     inputs = inputs or [FIRST]
-    _check_channels("output", outputs, rig.outputs)
-    _check_channels("input", inputs, rig.inputs)
+    _check_channels("output", outputs, setup.outputs)
+    _check_channels("input", inputs, setup.inputs)
     if len(inputs) not in (1, len(outputs)):
         raise InputError(
             f"--input-channel: {len(inputs)} for {len(outputs)} outputs; give one, or one for each"
         )
     # A sound server would send a stream of one channel to both loudspeakers.
-    width = max(max(outputs) - FIRST + 1, min(2, rig.outputs))
+    width = max(max(outputs) - FIRST + 1, min(2, setup.outputs))
     depth = max(inputs) - FIRST + 1
     if sweep.total(len(outputs)) * max(width, depth) > MAX_VALUES:
         raise InputError(
@@ -95,7 +99,7 @@ def measure(
             "lower --duration or --repeats, or measure fewer channels"
         )
     played = sweep.programme([output - FIRST for output in outputs], width)
-    heard = np.nan_to_num(rig.play(played, depth, progress), copy=False, posinf=1, neginf=-1)
+    heard = np.nan_to_num(setup.play(played, depth, progress), copy=False, posinf=1, neginf=-1)
     columns = [heard[:, channel - FIRST] for channel in inputs] * (len(outputs) // len(inputs))
     responses = []
     for turn, (output, column) in enumerate(zip(outputs, columns, strict=True)):
@@ -107,11 +111,11 @@ def measure(
             )
         responses.append(response)
     peak = max(float(abs(column).max()) for column in columns)
-    warnings = _clipping(rig, peak)
+    warnings = _clipping(setup, peak)
     for output, response in zip(outputs, responses, strict=True):
         warnings += [f"channel {output}: {doubt}" for doubt in _doubts(sweep, response)]
-    if rig.dropouts and any(response.repeats < 3 for response in responses):
-        warnings.append(f"the device lost samples {rig.dropouts} times; close other programs")
+    if setup.dropouts and any(response.repeats < 3 for response in responses):
+        warnings.append(f"the device lost samples {setup.dropouts} times; close other programs")
     taps = _on_one_axis(responses, warnings)
     return Measurement(sweep, outputs, responses, taps, float(20 * np.log10(peak)), warnings)
 
@@ -125,10 +129,10 @@ def _check_channels(kind: str, channels: list[int], count: int) -> None:
             )
 
 
-def _clipping(rig: Rig, peak: float) -> list[str]:
+def _clipping(setup: MeasurementSetup, peak: float) -> list[str]:
     if peak < _FULL_SCALE:
         return []
-    if isinstance(rig, SimulatedRoom):
+    if isinstance(setup, SimulatedRoom):
         over = 20 * np.log10(peak)
         return [f"a real input would be clipping, {over:.0f} dB over full scale; lower --level-db"]
     return ["the recording is clipping; lower the microphone's gain, the volume or --level-db"]

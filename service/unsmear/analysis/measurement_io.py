@@ -22,7 +22,7 @@ _POLL_SECONDS = 0.1
 _STARTS = 4
 
 
-class Rig:
+class MeasurementSetup:
     """Something with `outputs` channels to play and `inputs` channels to record, at `rate`."""
 
     rate: int
@@ -36,7 +36,7 @@ class Rig:
         raise NotImplementedError
 
 
-class SimulatedRoom(Rig):
+class SimulatedRoom(MeasurementSetup):
     """One microphone that hears each output through a column of `taps`, late and with noise."""
 
     inputs = 1
@@ -54,7 +54,7 @@ class SimulatedRoom(Rig):
         return heard[:, None]
 
 
-class SoundDevices(Rig):
+class SoundDevices(MeasurementSetup):
     """An output and an input in one stream, so that both start on the same sample."""
 
     def __init__(self, input_name: str | None, output_name: str | None, rate: int | None) -> None:

@@ -63,7 +63,8 @@ def _draw_responses(axes: Axes, plan: Plan, result: dict[str, Any]) -> None:
     for name, each in filters.items():
         gain = np.fft.fftshift(each.gain_db(size))[shown]
         role = "channel" if result["nodes"][name]["type"] == "channel" else "equalizer"
-        axes.plot(frequencies, gain, linewidth=1.2, label=f"{role} ({name})")
+        note = ", bypassed" * result["nodes"][name].get("bypass", False)
+        axes.plot(frequencies, gain, linewidth=1.2, label=f"{role} ({name}{note})")
         combined += gain
     if len(filters) > 1:
         axes.plot(frequencies, combined, color="black", label="combined")
@@ -82,6 +83,8 @@ def _response_of(name: str, plan: Plan, result: dict[str, Any]) -> Response | No
     # The taps of a 2-D filter or a resampler are not a response at the input's rate.
     if node.kind.type_name == "fir2d" or node.ports.input.rate != node.ports.output.rate:
         return None
+    if summary.get("bypass") and summary.keys() & {"taps", "b"}:
+        return Response.of_taps(np.ones(1))
     if "taps" in summary:
         return Response.of_taps(summary["taps"])
     return Response(summary["b"], summary["a"]) if "b" in summary else None

@@ -33,7 +33,7 @@ def design(context: typer.Context) -> None:
     parser.add_argument("--plot", nargs="?", const="", metavar="FILE", help=text)
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
-    values, options = parser.read(words)
+    values, options = parser.parse(words)
     output = getattr(options, "output", None) or Path(f"{method}.json")
     plot = None if options.plot is None else Path(options.plot or output.with_suffix(".png"))
     try:

@@ -43,7 +43,7 @@ class ModelParser(argparse.ArgumentParser):
                     _flag(key), action="append", metavar=_METAVARS.get(key, "VALUE"), **options
                 )
 
-    def read(self, words: Sequence[str]) -> tuple[dict[str, Any], argparse.Namespace]:
+    def parse(self, words: Sequence[str]) -> tuple[dict[str, Any], argparse.Namespace]:
         """The model's values that were given, and every option."""
         options, unknown = self.parse_known_args(self._tidied(words))
         if unknown:

@@ -1,6 +1,5 @@
 """`unsmear nodes`."""
 
-import inspect
 from typing import Annotated
 
 import typer
@@ -24,7 +23,7 @@ def nodes(
         schemas = {kind.type_name: descriptions.schema_of(kind) for kind in kinds}
         print_json(schemas[type_name] if type_name else schemas)
     elif type_name:
-        print(inspect.cleandoc(kinds[0].__doc__ or ""))
+        print(descriptions.description_of(kinds[0]))
         for row in descriptions.setting_rows(kinds[0].settings_class):
             notes = [
                 row.values,

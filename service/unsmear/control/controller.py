@@ -170,12 +170,14 @@ class Controller:
             await supervisor.call(stage, Stage.start_stream)
         self._recovery.begin()
         self.state = "running"
+        self.announce("", "state", {})
         self._running.set()
 
     async def _drain(self) -> None:
         await self.until_running()
         if self.state == "running":
             self.state, self._recovery.stopping = "stopping", True
+            self.announce("", "state", {})
             await self.supervisor.call(self.supervisor.first, Stage.stop)
 
     def announce(self, stage: str, event: Event, details: dict[str, Any]) -> None:

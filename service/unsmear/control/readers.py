@@ -7,7 +7,7 @@ from typing import Any
 from unsmear.control.changes.timeline import Pending
 from unsmear.control.controller import Feature
 from unsmear.errors import InputError, UnsmearError
-from unsmear.nodes.sinks.external_sink import OutflowEngine
+from unsmear.nodes.sinks.external_sink import ExternalSinkEngine
 from unsmear.pipeline.planning.plan import Plan
 from unsmear.pipeline.running.stage import Event, Stage
 
@@ -22,7 +22,7 @@ class Readers(Feature):
     @classmethod
     def is_needed(cls, plan: Plan) -> bool:
         engines = (node.kind.engine_class for node in plan.nodes.values())
-        return any(issubclass(engine, OutflowEngine) or engine.waits() for engine in engines)
+        return any(issubclass(engine, ExternalSinkEngine) or engine.waits() for engine in engines)
 
     async def open(self) -> None:
         for kind in ("stdin_source", "stdout_sink"):
@@ -54,7 +54,7 @@ class Readers(Feature):
             index
             for index, stage in enumerate(self.plan.stages)
             if any(
-                issubclass(self.plan.nodes[name].kind.engine_class, OutflowEngine)
+                issubclass(self.plan.nodes[name].kind.engine_class, ExternalSinkEngine)
                 for name in stage.nodes
             )
         ]

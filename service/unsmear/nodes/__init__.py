@@ -50,7 +50,10 @@ def __getattr__(name: str) -> Any:
     for module, home in _CLASSES.items():
         folder, _, class_name = home.partition(".")
         if name == class_name:
-            return getattr(import_module(f"{__name__}.{folder}.{module}"), name)
+            kind = getattr(import_module(f"{__name__}.{folder}.{module}"), name)
+            import_module(f"{__name__}.core.docstrings").add_settings(kind)
+            globals()[name] = kind
+            return kind
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,6 +1,6 @@
 """The links that carry frames from one stage to the next.
 
-On one host they are PUSH/PULL sockets. Between hosts they are conduits, which outlive a cut.
+On one host they are PUSH/PULL sockets. Between hosts they are reliable links, which outlive a cut.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,7 +17,7 @@ from unsmear.formats.frame import Frame
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.transports.zmq_socket import plain_send
 from unsmear.pipeline.running.batches import high_water_mark
-from unsmear.runtime.hosts.reliable_link import Conduit
+from unsmear.runtime.hosts.reliable_link import ReliableLink
 from unsmear.runtime.hosts.tcp_transport import Exchange, LinkExchange, connecting_socket
 
 # Between hosts a message is under way until word of it has come back, so more of them are.
@@ -55,16 +55,16 @@ class ZmqLinks:
         # large message gets fresh pages from the system, and a fault for every one of them.
         np.empty(KEPT_BYTES, np.uint8)
         self._opened = ExitStack()
-        self._from: Conduit | None = None
-        self._to: Conduit | None = None
+        self._from: ReliableLink | None = None
+        self._to: ReliableLink | None = None
         if not spec["first"] and not isinstance(spec["input"], str):
-            self._from = self._conduit(spec["input"])
+            self._from = self._reliable_link(spec["input"])
         elif not spec["first"]:
             self._input = context.socket(zmq.PULL)
             self._input.rcvhwm, self._input.maxmsgsize = high_water_mark(spec), MAX_LOCAL_BYTES
             self._input.bind(spec["input"])
         if not spec["last"] and not isinstance(spec["output"], str):
-            self._to = self._conduit(spec["output"])
+            self._to = self._reliable_link(spec["output"])
         elif not spec["last"]:
             self._output = context.socket(zmq.PUSH)
             self._output.sndhwm = high_water_mark(spec)
@@ -93,23 +93,23 @@ class ZmqLinks:
         """End the links between hosts. A thread that waits on one gets a `RunError`."""
         self._opened.close()
 
-    def _conduit(self, link: Mapping[str, Any]) -> Conduit:
+    def _reliable_link(self, link: Mapping[str, Any]) -> ReliableLink:
         exchange = self._port
         if link["address"]:
             socket = connecting_socket(self._context, link["address"], link["keys"])
             exchange = LinkExchange(socket, self._count_damaged)
             self._opened.callback(exchange.close)
         assert exchange
-        conduit = exchange.open(bytes.fromhex(link["token"]), WINDOW)
-        self._opened.callback(exchange.drop, conduit)
-        return conduit
+        reliable = exchange.open(bytes.fromhex(link["token"]), WINDOW)
+        self._opened.callback(exchange.drop, reliable)
+        return reliable
 
     def _read_message(self) -> list[Frame]:
         """No frames, if it is damaged."""
         self._forecast.prepare()
         message: bytes | memoryview
         if self._from:
-            message = self._from.take()
+            message = self._from.receive()
         else:
             message = self._input.recv(copy=False).buffer if self._is_large else self._input.recv()
         if frame := self._forecast.match(message):

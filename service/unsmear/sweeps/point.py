@@ -3,7 +3,6 @@
 import io
 import math
 import tempfile
-from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,8 @@ import numpy as np
 
 from unsmear.errors import RunError
 from unsmear.nodes.meters.score import Score
-from unsmear.pipeline.running.chain import Chain, cause_of
-from unsmear.pipeline.running.frame_source import FrameSource
+from unsmear.pipeline.running.chain import cause_of
+from unsmear.pipeline.running.offline import OfflineRun
 from unsmear.runtime.messages import pack_whole, read_whole
 from unsmear.sweeps.tasks import FILE, release
 
@@ -66,7 +65,7 @@ class _Tail:
         self._length = min(math.ceil(TRACE_SYMBOLS * samples_per_symbol), TRACE_SAMPLES)
         self._kept, self._seen = np.zeros(0, np.float32), 0
 
-    def take(self, signals: Mapping[str, np.ndarray]) -> None:
+    def append(self, signals: Mapping[str, np.ndarray]) -> None:
         x = signals[self._signal]
         self._kept = np.concatenate([self._kept, x[-self._length :, 0]])[-self._length :]
         self._seen += len(x)
@@ -79,10 +78,8 @@ class _Tail:
 
 class _PointRun:
     def __init__(self, task: Mapping[str, Any]) -> None:
-        self._task, stage = task, task["stage"]
-        self._chain = Chain(stage["nodes"], stage["rate"])
-        self._source = FrameSource(stage, self._chain, lambda position: None)
-        self._changes = deque(enumerate(task["schedule"]))
+        self._task, self._run = task, OfflineRun(task["stage"], task["schedule"])
+        self._chain, self._source = self._run.chain, self._run.source
         self._tails = {name: _Tail(*watch) for name, watch in task["watched"].items()}
 
     def run(self) -> dict[str, Any]:
@@ -142,20 +139,9 @@ class _PointRun:
 
     def _advance_to(self, position: int) -> bool:
         """False if the sources ended first."""
-        source, chain = self._source, self._chain
-        while self._changes and self._changes[0][1]["at"] < position:
-            ticket, change = self._changes.popleft()
-            chain.prepare(ticket, change["nodes"], change["fade"])
-            source.mark_change(ticket, change["at"], (), None)
-        source.mark_schedule((), position)
-        while source.position < position:
-            frame = source.next_frame(may_wait=False)
-            assert frame, "nothing in a sweep waits"
-            chain.apply_changes(frame.tickets)
-            source.fill(frame)
-            chain.run(frame)
+        for frame in self._run.frames_until(position):
             for tail in self._tails.values():
-                tail.take(frame.signals)
+                tail.append(frame.signals)
             if frame.end:
                 return False
         return True

@@ -48,17 +48,7 @@ class TaskMaker:
         content = {
             "release": release(),
             "stage": plan.stage_spec(plan.stages[0], plan.settings),
-            "schedule": [
-                {
-                    "at": change.at,
-                    "fade": change.fade,
-                    "nodes": {
-                        name: {"settings": settings.given(), "changed": list(change.values[name])}
-                        for name, settings in change.settings.items()
-                    },
-                }
-                for change in plan.schedule
-            ],
+            "schedule": plan.schedule_spec(),
             "score": point.score,
             "symbols_per_tick": stream.channels * stream.rate / watched["after"][1] / plan.rate,
             "watched": watched,

@@ -164,7 +164,7 @@ def test_a_stage_keeps_a_bounded_backlog_and_shows_what_it_dropped():
     for index in [*range(20), 21]:
         frame = Frame(index * size, size)
         frame.signals.update(dict.fromkeys("ab", np.full((size, 1), index, np.float32)))
-        ears.take(frame)
+        ears.keep(frame)
     stretches = ears.drain()["a"]
     assert [(a // size, b // size) for a, b, _ in stretches] == [(17, 20), (21, 22)]
     assert list(stretches[0][2][::size, 0]) == [17, 18, 19]

@@ -56,7 +56,7 @@ def measure(
     as_json: JsonFlag = False,
 ) -> None:
     """Measure a room. Plays sweeps, and writes the impulse response with its latency and SNR."""
-    from unsmear.analysis.measurement_io import Rig, SoundDevices
+    from unsmear.analysis.measurement_io import MeasurementSetup, SoundDevices
     from unsmear.cli.measuring import arguments
     from unsmear.cli.measuring.report import measure_and_report
     from unsmear.errors import InputError
@@ -66,15 +66,15 @@ def measure(
     outputs = arguments.channels("--output-channel", output_channel)
     inputs = arguments.channels("--input-channel", input_channel)
     whole_rate = arguments.whole_rate(rate)
-    rig: Rig
+    setup: MeasurementSetup
     if simulate:
         if device or input_device or output_device:
             raise InputError("--simulate uses no device; leave out one or the other")
-        rig = arguments.room(simulate, whole_rate, simulate_latency, simulate_noise_db)
+        setup = arguments.room(simulate, whole_rate, simulate_latency, simulate_noise_db)
     elif simulate_latency is not None or simulate_noise_db is not None:
         raise InputError("--simulate-latency and --simulate-noise-db need --simulate FILE; add it")
     else:
-        rig = SoundDevices(input_device or device, output_device or device, whole_rate)
-    sweep = arguments.sweep(rig.rate, band, duration, length, level_db, repeats)
+        setup = SoundDevices(input_device or device, output_device or device, whole_rate)
+    sweep = arguments.sweep(setup.rate, band, duration, length, level_db, repeats)
     chosen = output_device or device
-    measure_and_report(rig, sweep, outputs, inputs, output, plot, chosen, quiet, as_json)
+    measure_and_report(setup, sweep, outputs, inputs, output, plot, chosen, quiet, as_json)

@@ -9,7 +9,7 @@ from typing import Any
 import soundfile
 
 from unsmear.analysis.measurement import Measurement, measure
-from unsmear.analysis.measurement_io import Rig
+from unsmear.analysis.measurement_io import MeasurementSetup
 from unsmear.analysis.sine_sweep import Sweep
 from unsmear.cli.output import plain, print_json, print_table, tell
 from unsmear.cli.progress import showing_progress
@@ -23,7 +23,7 @@ _HEADROOM_DB = 6
 
 
 def measure_and_report(
-    rig: Rig,
+    setup: MeasurementSetup,
     sweep: Sweep,
     outputs: list[int] | None,
     inputs: list[int] | None,
@@ -34,7 +34,7 @@ def measure_and_report(
     as_json: bool,
 ) -> None:
     with showing_progress("measuring", quiet) as show:
-        measurement = measure(rig, sweep, outputs, inputs, show)
+        measurement = measure(setup, sweep, outputs, inputs, show)
     _write(measurement, file)
     for warning in measurement.warnings:
         tell("warning", warning)

@@ -27,10 +27,10 @@ HARMLESS_SINKS = ("null_sink", "meter", "score")
 
 
 class RecordedPlan(Plan):
-    """Its first stage also writes a tape of each source, which nothing else need know of."""
+    """Its first stage also writes a recording of each source, which nothing else need know of."""
 
     @property
-    def tapes(self) -> dict[str, Path]:
+    def recordings(self) -> dict[str, Path]:
         assert self.options.record
         names = self.source_lengths()
         return {name: self.options.record / f"input-{n}.npy" for n, name in enumerate(names, 1)}
@@ -42,27 +42,27 @@ class RecordedPlan(Plan):
         for node in spec["nodes"]:
             if not issubclass(self.nodes[node["name"]].kind, Source | Sink):
                 node["ports"]["paced"] = False  # or `wiener` would skip a solve that is late
-        for source in self.tapes if spec["first"] else ():
-            ports, name = self.nodes[source].ports, _tape_name(source)
+        for source in self.recordings if spec["first"] else ():
+            ports, name = self.nodes[source].ports, _recorder_name(source)
             spec["nodes"].append(
                 {
                     "name": name,
                     "type": SINK_TYPE,
-                    "settings": self.tape_settings(source).given(),
+                    "settings": self.recorder_settings(source).given(),
                     "inputs": (source,),
                     "ports": asdict(Ports(ports.output, (), ports.output, name, ports.paced)),
                 }
             )
         return spec
 
-    def tape_settings(self, source: str) -> Settings:
-        from unsmear.nodes.transports.replay_blocks import TapeSinkSettings
+    def recorder_settings(self, source: str) -> Settings:
+        from unsmear.nodes.transports.replay_blocks import BlockRecorderSettings
 
         block = self.options.block * round(self.nodes[source].ports.output.rate / self.rate)
-        return TapeSinkSettings.model_construct(path=self.tapes[source], block=block)
+        return BlockRecorderSettings.model_construct(path=self.recordings[source], block=block)
 
 
-def _tape_name(source: str) -> str:
+def _recorder_name(source: str) -> str:
     return f"recording of {source}"
 
 
@@ -78,7 +78,7 @@ def check_recordable(plan: Plan) -> None:
 
 
 def recorded(plan: Plan) -> RecordedPlan:
-    """The plan with its tapes, and with a seed wherever one was left to chance."""
+    """The plan with its recordings, and with a seed wherever one was left to chance."""
     check_recordable(plan)
     seeds = {
         name: secrets.randbits(63)
@@ -115,7 +115,9 @@ class Recorder(Feature):
         if isinstance(self.plan, RecordedPlan):
             self._log = await asyncio.to_thread(_begin, self.plan)
             in_force = self.timeline.settings  # a restarted stage is built from these
-            in_force.update({_tape_name(s): self.plan.tape_settings(s) for s in self.plan.tapes})
+            in_force.update(
+                {_recorder_name(s): self.plan.recorder_settings(s) for s in self.plan.recordings}
+            )
 
     async def on_commit(self, entry: Pending) -> None:
         if self._log:
@@ -130,7 +132,7 @@ class Recorder(Feature):
                 key: details[key] for key in ("cause", "at", "count") if key in details
             }
             self._disk.submit(self._append, {"event": event, "stage": stage, **kept})
-        elif event == "finished":  # the tapes are no part of the result
+        elif event == "finished":  # the recordings are no part of the result
             for name in details["summaries"].keys() - self.plan.nodes.keys():
                 del details["summaries"][name]
 
@@ -206,8 +208,8 @@ def _begin(plan: RecordedPlan) -> Path:
 def _described(node: PlannedNode, settings: dict[str, Any], plan: RecordedPlan) -> dict[str, Any]:
     kind = node.kind.type_name
     entry = {"name": node.name, "type": kind, "stream": node.ports.output.as_dict()}
-    if node.name in plan.tapes:
-        return {**entry, "tape": plan.tapes[node.name].name}
+    if node.name in plan.recordings:
+        return {**entry, "tape": plan.recordings[node.name].name}
     entry["input"] = node.inputs[0]
     if _reaches_outside(node) and kind != "file_sink":
         return entry

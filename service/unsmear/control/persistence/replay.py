@@ -1,4 +1,4 @@
-"""From a recording to the plan that repeats it: tapes for its sources, files for its sinks."""
+"""From a recording to the plan that repeats it."""
 
 import os
 import re
@@ -53,11 +53,13 @@ class _Replay:
         self.nodes = {node["name"]: node for node in header["nodes"]}
         self.notices: list[str] = []
         self.names_taken: set[str] = set()
-        tapes = [node for node in self.nodes.values() if "tape" in node]
-        self.length = min((self._length_of(node) for node in tapes), default=0)
+        recordings = [node for node in self.nodes.values() if "tape" in node]
+        self.length = min((self._length_of(node) for node in recordings), default=0)
         #: Bare symbols, which the planner adds again where they are needed.
         self.twins = {
-            f"{node['name']}.symbols" for node in tapes if node["stream"]["rolloff"] is not None
+            f"{node['name']}.symbols"
+            for node in recordings
+            if node["stream"].get("rolloff") is not None
         }
         self.originals = [
             n["settings"]["path"] for n in self.nodes.values() if n["type"] == "file_sink"
@@ -120,8 +122,8 @@ class _Replay:
         name = node["name"]
         if "tape" in node:
             twin = self.nodes.get(f"{name}.symbols") if f"{name}.symbols" in self.twins else None
-            bare = twin and self._tape(twin)
-            return {"name": name, "type": SOURCE_TYPE, **self._tape(node), "bare": bare}
+            bare = twin and self._recording(twin)
+            return {"name": name, "type": SOURCE_TYPE, **self._recording(node), "bare": bare}
         entry = {"name": name, "type": node["type"], **node.get("settings", {})}
         if "inputs" not in entry:
             entry["input"] = node["input"]
@@ -138,9 +140,9 @@ class _Replay:
         self.names_taken.add(name.lower())
         return self.out / name
 
-    def _tape(self, node: dict[str, Any]) -> dict[str, Any]:
-        tape = {"path": self.folder / node["tape"], "stream": node["stream"]}
-        return {**tape, "ratio": self._ratio(node), "length": self.length}
+    def _recording(self, node: dict[str, Any]) -> dict[str, Any]:
+        recording = {"path": self.folder / node["tape"], "stream": node["stream"]}
+        return {**recording, "ratio": self._ratio(node), "length": self.length}
 
     def _ratio(self, node: dict[str, Any]) -> int:
         return round(node["stream"]["rate"] / self.header["rate"])
@@ -149,10 +151,10 @@ class _Replay:
         path = self.folder / node["tape"]
         try:
             cuts_beside(path).stat()
-            with NpyReader(path) as tape:
-                if tape.channels != node["stream"]["channels"]:
+            with NpyReader(path) as recording:
+                if recording.channels != node["stream"]["channels"]:
                     raise InputError(f"{path} is not the input that was recorded; put that back")
-                return tape.length // self._ratio(node)
+                return recording.length // self._ratio(node)
         except OSError as error:
             raise unreadable(Path(error.filename or path), error) from None
 

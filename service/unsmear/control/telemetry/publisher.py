@@ -38,7 +38,7 @@ class ListenRequest(Settings):
 
 class Telemetry(Feature):
     methods = ("listen",)
-    events = ("designed", "restarted", "gap")
+    events = ("state", "designed", "restarted", "gap")
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
@@ -95,7 +95,9 @@ class Telemetry(Feature):
         self._announce("applied", revision=entry.revision, at=change.at, changed=keys)
 
     def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
-        if event == "designed":
+        if event == "state":
+            self._note_state()
+        elif event == "designed":
             self._announce(event, **details)
         else:
             self._announce(event, stage=stage, **{k: details.get(k) for k in STAGE_EVENTS[event]})
@@ -115,7 +117,6 @@ class Telemetry(Feature):
             with suppress(TimeoutError):
                 await asyncio.wait_for(joined.wait(), METRICS_SECONDS - LEAST_METRICS_SECONDS)
             joined.clear()
-            self._note_state()
             if self._is_watched:
                 self._report(await self.controller.status())
             await asyncio.sleep(LEAST_METRICS_SECONDS)

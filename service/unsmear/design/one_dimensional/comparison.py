@@ -16,7 +16,7 @@ from unsmear.design.one_dimensional.simple_inverses import (
     one_response,
     series,
 )
-from unsmear.design.one_dimensional.zeros import Census, census, trimmed
+from unsmear.design.one_dimensional.zeros import ZeroCount, census, trimmed
 from unsmear.design.result import Design, FirDesign
 from unsmear.design.solvers.deconvolution import MAX_LENGTH, Deconvolution, best_delay, miss
 from unsmear.errors import InputError
@@ -35,7 +35,7 @@ class Comparison(Design):
     #: The least-squares error at delays 0, 1, ...
     error_by_delay: np.ndarray
     #: How many of the channel's zeros are inside the unit circle, on it and outside.
-    census: Census
+    census: ZeroCount
     #: Leading zero taps, which `census` and `minimum_phase` leave aside.
     pure_delay: int
 

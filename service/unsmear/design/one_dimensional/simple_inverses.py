@@ -11,7 +11,7 @@ from unsmear.design.arguments import Argument, checked, signal_of, whole_number
 from unsmear.design.convolution import convolve
 from unsmear.design.one_dimensional.zeros import (
     MAX_ROOTED,
-    Census,
+    ZeroCount,
     census,
     roots_of,
     trimmed,
@@ -48,7 +48,7 @@ class IirDesign(Design):
     #: The channel's zeros, farthest from the origin first.
     poles: np.ndarray
     #: How many of them are inside the unit circle, on it and outside.
-    census: Census
+    census: ZeroCount
 
     @property
     def stable(self) -> bool:

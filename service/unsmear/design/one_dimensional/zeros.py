@@ -12,7 +12,7 @@ _ROOTED_WHEN_COUNTING = 256
 _DAMPING = 12.0
 
 
-class Census(NamedTuple):
+class ZeroCount(NamedTuple):
     inside: int
     on_circle: int
     outside: int
@@ -38,7 +38,7 @@ def roots_of(core: np.ndarray) -> np.ndarray:
     return roots[np.argsort(-np.abs(roots), kind="stable")]
 
 
-def census(core: np.ndarray, roots: np.ndarray | None = None) -> Census:
+def census(core: np.ndarray, roots: np.ndarray | None = None) -> ZeroCount:
     """Count a trimmed channel's zeros.
 
     Without roots, a long channel is counted by the turns of its phase on circles either side of
@@ -53,7 +53,7 @@ def census(core: np.ndarray, roots: np.ndarray | None = None) -> Census:
     else:
         outside = _turns(core, _DAMPING)
         on_circle = max(_turns(core, -_DAMPING) - outside, 0)
-    return Census(len(core) - 1 - on_circle - outside, on_circle, outside)
+    return ZeroCount(len(core) - 1 - on_circle - outside, on_circle, outside)
 
 
 def two_sided_series(core: np.ndarray, first: int, count: int) -> np.ndarray:

@@ -54,7 +54,7 @@ def region_of(name: str, value: object) -> regions.Region:
     """A region, from its description, a function of (w1, w2), or a grid of true and false."""
     shapes = 0
 
-    def read(item: Any) -> regions.Region:
+    def parse(item: Any) -> regions.Region:
         nonlocal shapes
         if (shapes := shapes + 1) > MAX_SHAPES:
             raise bad_setting(name, f"has more than {MAX_SHAPES} parts; use fewer, or a grid")
@@ -82,14 +82,14 @@ def region_of(name: str, value: object) -> regions.Region:
                     raise bad_setting(name, "a fan is a slope, or [slope, offset]; write fan: 1")
                 return regions.Fan(*edges_of(name, [*line, 0][:2], -1000, 1000))
             case "outside":
-                return regions.Outside(read(detail))
+                return regions.Outside(parse(detail))
             case "any" | "all":
                 if not isinstance(detail, list | tuple) or not detail:
                     raise bad_setting(name, f"'{shape}' takes regions; write [SHAPE, SHAPE]")
-                return regions.Combination(tuple(map(read, detail)), is_union=shape == "any")
+                return regions.Combination(tuple(map(parse, detail)), is_union=shape == "any")
         raise bad_setting(name, f"unknown shape {shown(shape)}; {suggest(shape, _SHAPES)}")
 
-    return read(value)
+    return parse(value)
 
 
 def desired_of(value: Any) -> float | Response:

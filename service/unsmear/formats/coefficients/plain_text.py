@@ -14,13 +14,13 @@ from unsmear.formats.coefficients.kinds import column_index
 from unsmear.formats.coefficients.limits import check_taps_size
 from unsmear.formats.signals.reader import NO_HINTS, Hints
 from unsmear.formats.text.decoding import Notice, read_text
+from unsmear.formats.text.numbers import COMMENT_SIGN, parse_number
 
 MAX_BYTES = 2**27
 _MAX_TITLES = 10
 _LINE = re.compile(r"^.*$", re.MULTILINE)
 _LOOKALIKES = str.maketrans("\u2212\u2013\xa0\u202f\f", "--   ")
-# A spreadsheet's #N/A or #DIV/0! is a lost value, not a comment.
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{3,5}[!?])|(?<!\d)%|^\s*(?://|```|;.*[a-zA-Z]{2})")
+_COMMENT = re.compile(COMMENT_SIGN + r"|(?<!\d)%|^\s*(?://|```|;.*[a-zA-Z]{2})")
 # Taps in code, or a first row with one bad cell: skipping either would change the filter.
 _NOT_A_TITLE = re.compile(
     r"""[=:]\s*[\[{(]|[,;\t][\s"]*[-+]?\.?\d[-+\d.eE]*"?\s*(?:[,;\t]|$)|#|\b[ab]\d\s*="""
@@ -164,15 +164,10 @@ def _splitter(
 
 
 def _value(cell: str, decimal_commas: bool) -> float | complex:
-    text = (cell.replace(",", ".") if decimal_commas else cell).strip()
-    if not text:
+    if not cell.strip():
         raise ValueError("a value is missing; write 0 for a tap of zero")
-    value: float | complex
     try:
-        if text.rstrip(")")[-1:] in ("i", "j", "J"):
-            value = complex(text.replace("i", "j"))
-        else:
-            value = float(text.replace("D", "e").replace("d", "e"))  # Fortran writes 1D-3
+        value = parse_number(cell, decimal_commas)
     except ValueError:
         if _COMMA_IN_DIGITS.search(cell):
             raise ValueError(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from unsmear.design.one_dimensional.biquads import FULL_SLOPE
 from unsmear.errors import InputError, shown
 from unsmear.formats.text.decoding import read_text
+from unsmear.formats.text.numbers import parse_real
 
 MAX_BYTES = 2**20
 MAX_LINE = 1000
@@ -68,7 +69,7 @@ def read_filter_list(path: Path, notice: Callable[[str], None]) -> FilterList:
     reader = _Reader({match[1] for line in lines for match in _DECIMAL_MARK.finditer(line)})
     for reader.line_number, line in enumerate(lines, 1):
         try:
-            reader.take(line.replace("\u2212", "-"))
+            reader.parse_line(line.replace("\u2212", "-"))
         except ValueError as error:
             raise InputError(f"{path}, line {reader.line_number}: {error}") from None
     if not reader.found_any:
@@ -107,7 +108,7 @@ class _Reader:
         self._channels: list[int] | None = None
         self._in_rew_header = False
 
-    def take(self, line: str) -> None:
+    def parse_line(self, line: str) -> None:
         match = _COMMAND.fullmatch(line)
         command, rest = (match[1].lower(), match[2]) if match else ("", "")
         if not line or (command, rest.lower()) == ("device", "all"):
@@ -226,7 +227,7 @@ class _Reader:
 
 def _number(text: str) -> float:
     try:
-        return float(text.replace(",", "."))
+        return parse_real(text, "," in text)
     except ValueError:
         raise ValueError(f"{shown(text)} is not a number; write one like 1275.5") from None
 

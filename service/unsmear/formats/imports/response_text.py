@@ -11,12 +11,13 @@ import numpy as np
 from unsmear.errors import InputError, bad_setting, shown
 from unsmear.formats.signals.reader import Hints
 from unsmear.formats.text.decoding import read_text
+from unsmear.formats.text.numbers import parse_real, without_comment
 
 MAX_BYTES = 2**25
 MAX_ROWS = 2**18
 _COMMENT = re.compile(r"\s*(?:[#*%!;]|//)+\s*")
 _ROW = re.compile(
-    r"""[\s"]*[-+]?[.,]?\d[\d.,]*(?:e[-+]?\d+)?(?:"|\s*[,;|\t]|\s+[-+.\d]|\s*$)""", re.I
+    r"""[\s"]*[-+]?[.,]?\d[\d.,]*(?:[ed][-+]?\d+)?(?:"|\s*[,;|\t]|\s+[-+.\d]|\s*$)""", re.I
 )
 _SPACED_DECIMAL_COMMAS = re.compile(r"[^.]*\d\s+[-+\d][^.]*")
 _MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -36,8 +37,9 @@ def read_response_text(
     for number, line in enumerate(text.replace("\u2212", "-").split("\n"), 1):
         if not line.strip(',;" \t\xa0'):
             continue
-        if _ROW.match(line) or (lines and not _COMMENT.match(line)):
-            lines[number] = re.sub(r"\s#\s.*", "", line).strip()
+        bare = without_comment(line)
+        if _ROW.match(bare) or (lines and not _COMMENT.match(line)):
+            lines[number] = re.sub(r"\s#\s.*", "", bare).strip()  # also after a word
         elif not lines:
             heading.append(line[sign.end() :] if (sign := _COMMENT.match(line)) else line)
     if not 2 <= len(lines) <= MAX_ROWS:
@@ -99,7 +101,7 @@ def _decimal_mark(path: Path, cells: list[str], given: str | None) -> str:
 def _number(cell: str, mark: str) -> float:
     ungrouped = re.sub(rf"[{'.' if mark == ',' else ','}](?=\d{{3}}(?!\d))", "", cell)
     try:
-        return math.nan if mark == "," and "." in ungrouped else float(ungrouped.replace(mark, "."))
+        return parse_real(ungrouped, mark == ",")
     except ValueError:
         return math.nan
 

@@ -5,6 +5,8 @@ import math
 import re
 from datetime import UTC, datetime, timedelta
 
+from unsmear.formats.text.numbers import parse_real
+
 NANO = 10**9
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 SECONDS |= {"min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -22,8 +24,6 @@ _TIME_WORDS = "time|timer|times|timestamp|datetime|date|elapsed|uptime|epoch|uni
 _COUNTER = re.compile(r"index|idx|sample|sample[ _]?(no\.?|number|index)|row|unnamed: 0", re.I)
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "null", "none", "nan"}
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([ed][-+\u2212]?\d+)?|[-+]?inf(inity)?", re.I)
-_POINT = str.maketrans("\u2212dD", "-ee")
-_COMMA = str.maketrans("\u2212dD,.", "-ee.,")
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = (
@@ -52,15 +52,9 @@ def is_stamp(cell: str) -> bool:
     return bool(match and (match["date"] or match["clock"]))
 
 
-def with_point(cell: str, comma: bool) -> str:
-    return cell.translate(_COMMA if comma else _POINT)
-
-
 def number_in(cell: str, comma: bool) -> float:
     """NaN for a missing value. Raises ValueError."""
-    if "_" in cell:  # Python would read 1_2 as 12
-        raise ValueError(cell)
-    return math.nan if is_missing(cell) else float(with_point(cell, comma))
+    return math.nan if is_missing(cell) else parse_real(cell, comma)
 
 
 def unit_named(word: str) -> str | None:

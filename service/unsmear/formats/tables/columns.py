@@ -8,6 +8,7 @@ from unsmear.errors import InputError, shown, suggest
 from unsmear.formats.signals.reader import Hints
 from unsmear.formats.tables import cells
 from unsmear.formats.tables.layout import Shape
+from unsmear.formats.text.numbers import parse_real
 
 
 def _index_of(path: Path, shape: Shape, wanted: str | int, setting: str) -> int:
@@ -63,7 +64,7 @@ def choose_time(
 
 def _rises_steadily(column: list[str]) -> bool:
     try:
-        values = [float(cell.replace(",", ".")) for cell in column]
+        values = [parse_real(cell, "," in cell) for cell in column]
     except ValueError:
         return False
     steps = sorted(b - a for a, b in itertools.pairwise(values))

@@ -11,6 +11,7 @@ from unsmear.formats.tables import cells
 from unsmear.formats.tables.columns import choose_columns, choose_time, has_decimal_commas
 from unsmear.formats.tables.layout import HEAD_CHARACTERS, HEAD_LINES, Shape, is_skipped, split
 from unsmear.formats.text.decoding import open_text
+from unsmear.formats.text.numbers import without_comment
 
 _PLAIN = r"[-+\u2212]?\d+(,\d+)?([eE][-+]?\d+)?"
 _RATE = re.compile(
@@ -30,7 +31,7 @@ def shape_of(path: Path, hints: Hints) -> Shape:
     lines = head.split("\n", HEAD_LINES)
     if len(lines) > HEAD_LINES or len(head) == HEAD_CHARACTERS:
         lines.pop()
-    body = [(n, line) for n, line in enumerate(lines) if not is_skipped(line)]
+    body = [(n, without_comment(line)) for n, line in enumerate(lines) if not is_skipped(line)]
     sample = [line for _, line in body if re.search(r"(?<![^\s,;|\"])[-+\u2212.]*\d", line)]
     sample = sample[len(sample) // 2 :]
     if not sample:

@@ -4,6 +4,8 @@ import csv
 import re
 from dataclasses import dataclass, field
 
+from unsmear.formats.text.numbers import without_comment
+
 #: The header must end within these.
 HEAD_LINES, HEAD_CHARACTERS = 2000, 2**22
 COMMENTS = ("#", "%", "//")
@@ -35,6 +37,7 @@ class Shape:
 
 
 def split(line: str, separator: str | None) -> list[str]:
+    line = without_comment(line)
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     line = line if separator else line.replace("\t", " ").strip()

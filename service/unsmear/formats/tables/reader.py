@@ -17,6 +17,7 @@ from unsmear.formats.tables import cells
 from unsmear.formats.tables.header import shape_of
 from unsmear.formats.tables.rows import LARGE_TIME, BadTime, Piece, Rows
 from unsmear.formats.tables.timing import Timing
+from unsmear.formats.text.numbers import with_point
 
 #: How far a stated rate may be from that of the time column.
 RATE_TOLERANCE = 0.02
@@ -129,7 +130,7 @@ class Survey:
 
     def _epoch_unit(self) -> str | None:
         """A Unix time between 2001 and 2039 shows its unit by its size."""
-        first = float(cells.with_point(self.first, self.shape.comma))
+        first = float(with_point(self.first, self.shape.comma))
         for unit in ("s", "ms", "us", "ns"):
             scale = cells.SECONDS[unit]
             if 1e9 <= first * scale < 2.2e9 and self.timing.step * scale < 1000:
@@ -141,7 +142,7 @@ class Survey:
         shape = self.shape
         facts: dict[str, Any] = {"names": [shape.names[index] for index in shape.columns]}
         if shape.time and self.timing.step:
-            first = self.first if shape.dated else cells.with_point(self.first, shape.comma)
+            first = self.first if shape.dated else with_point(self.first, shape.comma)
             name, step = shape.time_name or "time", self.timing.step
             if self.unit and not shape.dated and cells.time_unit_in(name) is None:
                 name = f"{name} ({self.unit})"

@@ -12,6 +12,7 @@ from unsmear.errors import InputError, shown
 from unsmear.formats.tables import cells
 from unsmear.formats.tables.layout import HEAD_CHARACTERS, Shape, is_skipped, split
 from unsmear.formats.text.decoding import open_text
+from unsmear.formats.text.numbers import with_point
 
 PIECE_CHARACTERS = 2**16
 #: Past this, float64 would blur the steps of a time column, so it is read in decimal.
@@ -146,7 +147,7 @@ class Rows:
                     self._days += 1  # a time of day has passed midnight
                 self._last, now = now, now + self._days * _DAY
             else:
-                now = Decimal(cells.with_point(cell, self._shape.comma))
+                now = Decimal(with_point(cell, self._shape.comma))
                 if not math.isfinite(now):
                     raise ValueError(cell)
         except (ValueError, ArithmeticError):

@@ -14,6 +14,7 @@ from unsmear.formats.signals.writer import Layout, PlainWriter, to_floats
 from unsmear.formats.tables import cells
 from unsmear.formats.tables.layout import Shape
 from unsmear.formats.tables.rows import LARGE_TIME, Piece, Rows
+from unsmear.formats.text.numbers import with_point
 
 
 class _Clock:
@@ -65,7 +66,7 @@ class _Clock:
             return False
         stamps = piece.stamps
         if not self._order:
-            stamps = [cells.with_point(stamp, self._comma) for stamp in stamps]
+            stamps = [with_point(stamp, self._comma) for stamp in stamps]
         self._first += max(0, len(self._times) - 1)
         self._times = np.concatenate([self._times[-1:], piece.times])
         self._stamps = self._stamps[-1:] + stamps

@@ -4,10 +4,12 @@ import codecs
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from unsmear.errors import shown
+from unsmear.formats.text.numbers import NUMBER, parse_real, without_comment
 
 MAX_LINE_BYTES = 2**16
 #: This many lines in a row in another layout mean that the sender has changed its layout.
@@ -15,11 +17,10 @@ LINES_TO_RELEARN = 3
 LARGEST = float(np.finfo(np.float32).max)
 
 _ENDS = re.compile(rb"[\r\n]+")
-_DIGITS = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
-_NUMBER = re.compile(rf"({_DIGITS})\s*(?:%|°[CF]?|[CFKV]|m[VAms]|[hk]?Pa|cm|Hz|dB)?", re.ASCII)
+_READING = re.compile(rf"({NUMBER})\s*(?:%|°[CF]?|[CFKV]|m[VAms]|[hk]?Pa|cm|Hz|dB)?", re.ASCII)
 # Arduino prints `nan`, `inf` and `ovf` for readings that failed.
-_MEANT_AS_NUMBER = re.compile(r"[-+]?(?:\.?\d|(?:nan|inf|infinity|ovf)$)|$", re.IGNORECASE)
-_TWO_NUMBERS = re.compile(rf"{_DIGITS} +{_DIGITS}", re.ASCII)
+_MEANT_AS_NUMBER = re.compile(r"[-+\u2212]?(?:\.?\d|(?:nan|inf|infinity|ovf)$)|$", re.IGNORECASE)
+_TWO_NUMBERS = re.compile(rf"{NUMBER} +{NUMBER}", re.ASCII)
 _LABEL = re.compile(r"(?<![^\s,;|>])([^\W\d][^\s,;|:=]{0,63}) ?[:=] *")
 _GARBLED = re.compile(r"[\x00-\x08\x0e-\x1f\ufffd]")
 _WORD = " "  # in a layout; no label has a space
@@ -77,7 +78,7 @@ class LineParser:
             elif len(line) > MAX_LINE_BYTES:
                 self._too_long()
             else:
-                self._take(line)
+                self._parse_line(line)
         if len(self._rest) > MAX_LINE_BYTES:
             if not self._discarding:
                 self._too_long()
@@ -91,7 +92,7 @@ class LineParser:
     def finish(self) -> np.ndarray:
         """The last line needs no line ending."""
         if not self._discarding:
-            self._take(self._rest)
+            self._parse_line(self._rest)
         if self._doubted:
             self._rows.append(self._doubted[0])
         self._rest, self._doubted = b"", None
@@ -104,12 +105,12 @@ class LineParser:
     def _too_long(self) -> None:
         self._refuse("", f"it is over {MAX_LINE_BYTES:,} bytes; end each sample's line", True)
 
-    def _take(self, data: bytes) -> None:
+    def _parse_line(self, data: bytes) -> None:
         line = data.removeprefix(codecs.BOM_UTF8).decode(errors="replace").strip(" ")
         if not line.strip() or line.startswith(("#", "//")):
             return
         is_first, self._begun = not self._begun, True
-        layout, fields = self._split(line)
+        layout, fields = self._split(without_comment(line))
         try:
             row = self._values(layout, fields)
         except _Unusable as reason:
@@ -205,10 +206,13 @@ class LineParser:
         raise _Unusable(f"it does not have one column {shown(column)}; check `columns`")
 
     def _number(self, field: str) -> float:
-        # With decimal commas a point may group thousands, so it is not read at all.
-        text = field.replace(".", "?").replace(",", ".") if self._decimal_comma else field
-        if (match := _NUMBER.fullmatch(text)) and abs(value := float(match[1])) <= LARGEST:
-            return value
+        match = _READING.fullmatch(field.replace(",", ".") if self._decimal_comma else field)
+        with suppress(ValueError):
+            if (
+                match
+                and abs(x := parse_real(field[: match.end(1)], self._decimal_comma)) <= LARGEST
+            ):
+                return x
         raise _Unusable(f"{shown(field)} is not a finite number; check `columns` and `decimal`")
 
 

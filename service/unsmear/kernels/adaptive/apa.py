@@ -1,4 +1,4 @@
-"""The affine projection update, for the loop in `equalizer`."""
+"""Affine projection (APA) update (Ozeki and Umeda, 1984), for the loop in `equalizer`."""
 
 import numpy as np
 
@@ -24,20 +24,16 @@ def apa_update(
     taps: np.ndarray,
     u: np.ndarray,
     forward: int,
-    past: np.ndarray,
-    products: np.ndarray,
-    work: np.ndarray,
-    count: int,
+    history: tuple[np.ndarray, np.ndarray, np.ndarray, int],
     target: complex,
-    balance: float,
-    floor: float,
-    step: float,
+    rule: tuple[float, float, float],
 ) -> None:
     """Learn from the regressor `u` and those before it, kept in `past` at `count` modulo the order.
 
     Rows of `products`: the regressors' inner products up to `forward`; those from there on, which
     count `balance` times; and last the targets. `work` is `(order + 1, order)`.
     """
+    (past, products, work, count), (step, balance, floor) = history, rule
     order, parts, width = past.shape
     slot, size, w = count % order, parts * width, pointer(taps, 0)
     newest = pointer(past, slot * size)

@@ -137,10 +137,9 @@ def block_rls(
     record(recent, INPUT, p.parts_of(given), len(x), position)
     record(recent, TARGETS, p.parts_of(late), len(x), position)
     record(recent, ESTIMATES, p.parts_of(out), len(x), position)
-    add_errors(
-        p.parts_of(given), p.parts_of(pointer(d, 0)), p.parts_of(late), p.parts_of(out), len(x),
-        channels * parts, pointer(sums, 0), position, bin_width, give_error > 0,
-    )  # fmt: skip
+    streams = p.parts_of(given), p.parts_of(pointer(d, 0)), p.parts_of(late), p.parts_of(out)
+    bins = pointer(sums, 0), position, bin_width
+    add_errors(streams, len(x), channels * parts, bins, give_error > 0)
     return overflows
 
 

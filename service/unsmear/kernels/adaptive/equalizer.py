@@ -1,4 +1,4 @@
-"""The symbol loop of every equalizer: filter, turn the carrier back, decide, update.
+"""Adaptive linear and decision-feedback equalizer (DFE), with a carrier PLL: the symbol loop.
 
 Blocks are `(samples, channels)`. Taps and windows are `(channels, parts, width)`, where a complex
 number has two parts: the forward section and then the feedback section, each oldest first and
@@ -62,6 +62,17 @@ _POWER_RATE = 1 / 64
 # The blind error grows only linearly past this many times the modulus, so loud input is safe.
 _BLIND_LIMIT = 4.0
 
+Array = np.ndarray
+# Groups of arguments are plain tuples, which numba takes in faster than named ones.
+#: The input, its rows at the symbol instants, the reference and the output.
+Signals = tuple[Array, Array, Array, Array]
+#: Taps, fallback taps, windows, `guards` states, the reference's ring, error sums, recent signal.
+Memory = tuple[Array, Array, Array, Array, Array, Array, Array]
+#: Targets, the mask of real taps, delay lines and the regressor.
+Scratch = tuple[Array, Array, Array, Array]
+#: The position in symbols, the width of an error bin, and the samples before the next symbol.
+Clock = tuple[int, int, int]
+
 
 class Settings(NamedTuple):
     """Kernels take these as an array of floats, which is quicker to pass than a tuple."""
@@ -91,25 +102,11 @@ class Settings(NamedTuple):
 
 @bare_kernel
 def equalize(
-    x: np.ndarray,
-    instants: np.ndarray,
-    d: np.ndarray,
-    targets: np.ndarray,
-    y: np.ndarray,
-    taps: np.ndarray,
-    fallback: np.ndarray,
-    windows: np.ndarray,
-    states: np.ndarray,
-    ring: np.ndarray,
-    sums: np.ndarray,
-    recent: np.ndarray,
-    mask: np.ndarray,
-    lines: np.ndarray,
-    u: np.ndarray,
+    signals: Signals,
+    memory: Memory,
+    scratch: Scratch,
     settings: np.ndarray,
-    wait: int,
-    position: int,
-    bin_width: int,
+    clock: Clock,
     imaginary: int | None,
     extras: int | None,
     rls: Any,
@@ -117,12 +114,15 @@ def equalize(
 ) -> int:
     """Fill `y`, a row a symbol, and add to `sums` and `recent`. Returns the divergences.
 
-    `instants` holds the rows of `x` on which symbols fall, the first being `x[wait]`. `targets`,
-    `lines` and `u` are scratch. Each of the last four arguments compiles its part away when it is
-    None: `extras` stands for feedback, phase tracking, a leak and blind learning. Without `rls` or
-    `apa` the update is a gradient step, made at the next symbol.
+    `instants` holds the rows of `x` on which symbols fall, the first being `x[wait]`. Each of the
+    last four arguments compiles its part away when it is None: `extras` stands for decision
+    feedback (DFE), the carrier PLL, a leak and blind learning (CMA). Without `rls` or `apa` the
+    update is LMS or NLMS, made at the next symbol.
     """
-    s = pointer(settings, 0)
+    x, instants, d, y = signals
+    taps, fallback, windows, states, ring, sums, recent = memory
+    targets, mask, lines, u = scratch
+    (position, bin_width, wait), s = clock, pointer(settings, 0)
     length, delay, handover = int(s[0]), int(s[1]), int(s[2]) - position
     step, keep, normalized, give_error = s[3], s[4], s[5], s[6] > 0
     slicer = s[7], s[8], s[9], s[10], s[11], s[12]
@@ -159,14 +159,17 @@ def equalize(
             gr = gi = hr = hi = real(0)  # the step still to be made in each section
             while True:
                 at = min(now, count)
-                yr, yi, energy = _pass(
-                    w, width, ones, forward, line, apart, last, at, kept, gr, gi, imaginary
+                yr, yi, energy = _update_and_filter(
+                    (w, width, ones, forward), (line, apart, last, at), (kept, gr, gi), imaginary
                 )
                 fr = fi = fed_energy = 0.0
                 if feedback:
                     before, size = max(made - 1, 0), width - forward
-                    fr, fi, fed_energy = _pass(
-                        b, width, fed_ones, size, fed, apart, before, made, kept, hr, hi, imaginary
+                    fr, fi, fed_energy = _update_and_filter(
+                        (b, width, fed_ones, size),
+                        (fed, apart, before, made),
+                        (kept, hr, hi),
+                        imaginary,
                     )
                     fed_energy = max(fed_energy, wide(feedback))
                 if now > count:
@@ -244,18 +247,26 @@ def equalize(
                         _gather(u, ones, forward, start, fed_start, apart, cos, sin)
                     if rls is not None:
                         inverse, notes, gains, forgetting = rls
+                        own = pointer(inverse, channel * parts * width * width)
+                        kept_state = (
+                            own,
+                            pointer(notes, channel * notes.shape[1]),
+                            pointer(gains, 0),
+                        )
                         rls_update(
-                            w, pointer(u, 0), ones, parts, width, forward,
-                            pointer(inverse, channel * parts * width * width),
-                            pointer(notes, channel * notes.shape[1]), pointer(gains, 0),
-                            complex(er, ei), energy, fed_energy, forgetting,
-                        )  # fmt: skip
+                            w,
+                            pointer(u, 0),
+                            (ones, parts, width, forward),
+                            kept_state,
+                            complex(er, ei),
+                            (energy, fed_energy),
+                            forgetting,
+                        )
                     if apa is not None:
                         past, products, work = apa
-                        apa_update(
-                            taps[channel], u, forward, past[channel], products[channel], work,
-                            int(state[UPDATES]), complex(dr, di), balance, FLOOR * level, step,
-                        )  # fmt: skip
+                        history = past[channel], products[channel], work, int(state[UPDATES])
+                        rule = step, balance, FLOOR * level
+                        apa_update(taps[channel], u, forward, history, complex(dr, di), rule)
                         state[UPDATES] += 1
                 if imaginary is not None and phase_step > 0:
                     if is_wild:
@@ -278,29 +289,20 @@ def equalize(
     record(recent, INPUT, parts_of(pointer(x, 0)), len(x), position * spacing - wait)
     record(recent, TARGETS, aims, len(y), position)
     record(recent, ESTIMATES, estimates, len(y), position)
-    add_errors(
-        parts_of(pointer(instants, 0)), reference, aims, estimates, len(y), columns,
-        pointer(sums, 0), position, bin_width, give_error,
-    )  # fmt: skip
+    streams = parts_of(pointer(instants, 0)), reference, aims, estimates
+    add_errors(streams, len(y), columns, (pointer(sums, 0), position, bin_width), give_error)
     return divergences
 
 
 @routine
-def _pass(
-    w: Pointer,
-    width: int,
-    mask: Pointer,
-    size: int,
-    line: Pointer,
-    apart: int,
-    last: int,
-    now: int,
-    keep: Any,
-    gr: Any,
-    gi: Any,
+def _update_and_filter(
+    section: tuple[Pointer, int, Pointer, int],
+    windows: tuple[Pointer, int, int, int],
+    update: tuple[Any, Any, Any],
     imaginary: int | None,
 ) -> tuple[float, float, float]:
     """w = keep w + g conj(the window at `last`). Returns w . the one at `now`, and its energy."""
+    (w, width, mask, size), (line, apart, last, now), (keep, gr, gi) = section, windows, update
     kept, ar, ai = spread(keep), spread(gr), spread(gi)
     rr = ii = ri = ir = energy = zeros_like(kept)
     for j in range(0, size, LANES):
@@ -348,7 +350,10 @@ def _gather(
 
 @routine
 def _track_phase(state: Pointer, step: float, lead: float, power: float, wanted: float) -> None:
-    """A critically damped loop of second order. `lead` is Im(target conj(estimate))."""
+    """Second-order phase-locked loop (PLL), critically damped.
+
+    `lead` is Im(target conj(estimate)).
+    """
     state[POWER] += _POWER_RATE * (wanted - state[POWER])
     angle = lead / (max(state[POWER], (power + wanted) / 2) + LEAST_POWER)
     if abs(angle) <= 2:  # not so only after an overflow

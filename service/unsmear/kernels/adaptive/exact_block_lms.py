@@ -1,4 +1,4 @@
-"""LMS a vector of samples at a time, and still with one update a sample.
+"""Fast exact block LMS (Benesty and Duhamel, 1992): a SIMD vector of samples at a time.
 
 With w the taps at the start of a group, x[k] its windows and g[j] each error times its gain,
 
@@ -33,6 +33,8 @@ from unsmear.kernels.simd.vectors import (
 
 #: The step, 1 - leak, whether the step is normalized, and whether decisions are the targets.
 Rule = tuple[float, float, bool, bool]
+#: The input's delay line, the targets and the estimates.
+Streams = tuple[Planes, Planes, Planes]
 # The window's energy, its peak and its slow mean, and whether every sample has been zero.
 _Sums = tuple[float, float, float, bool]
 
@@ -57,24 +59,20 @@ def table_for(keep: float, dtype: np.dtype) -> np.ndarray:
 @routine
 def adapt_groups(
     taps: Planes,
-    line: Planes,
-    targets: Planes,
-    y: Planes,
-    moves: Planes,
+    streams: Streams,
     span: tuple[int, int, int],
-    energy: float,
     state: Pointer,
     rule: Rule,
     slicer: Slicer,
-    table: Pointer,
+    work: tuple[Planes, Pointer, float],
     real: Any,
 ) -> int:
-    """Take groups while they fit and all is well. Returns the sample reached.
+    """Adapt on groups while they fit and all is well. Returns the sample reached.
 
     The window of sample n starts at `line[n + 1]`. `energy` is that of the window before the first.
     `moves` is scratch, for g.
     """
-    start, stop, length = span
+    (line, targets, y), (start, stop, length), (moves, table, energy) = streams, span, work
     step, keep, _, deciding = rule
     peak, trusted = state[guards.PEAK], spread(real(4 * state[guards.TRUSTED]))
     detector, lags = pointer(state, guards.DETECTOR), p.silence_like(p.fetch(line, 0))
@@ -83,7 +81,7 @@ def adapt_groups(
     by_lag = load(table, _BY_LAG)
     lags = p.scaled(lags, by_lag)
     sums = real(energy), real(energy), state[guards.LEVEL], energy == 0
-    fit, gains, energies, sums = _plan(line, targets, start, length, sums, state, rule, table, real)
+    fit, gains, energies, sums = _plan(streams, start, length, sums, state, rule, table, real)
 
     n = start
     while fit and n + LANES <= stop:
@@ -92,7 +90,7 @@ def adapt_groups(
         heard, level = energies, sums[2]
         # Planned a group early, to fill the time in which the loop below only waits.
         fit, gains, energies, sums = _plan(
-            line, targets, n + LANES, length, sums, state, rule, table, real
+            streams, n + LANES, length, sums, state, rule, table, real
         )
         for j in range(LANES):
             new, old = n + j + length, n + j
@@ -135,8 +133,7 @@ def adapt_groups(
 
 @routine
 def _plan(
-    line: Planes,
-    targets: Planes,
+    streams: Streams,
     n: int,
     length: int,
     sums: _Sums,
@@ -146,7 +143,7 @@ def _plan(
     real: Any,
 ) -> tuple[bool, Vector, Vector, _Sums]:
     """Whether the input suits a group at `n`; its gains; its windows' energies; `sums` after it."""
-    energy, loudest, level, silent = sums
+    (line, targets, _), (energy, loudest, level, silent) = streams, sums
     step, _, normalized, deciding = rule
     come, one = p.fetch(line, n + length), spread(real(1))
     energies = spread(energy) + lanes.running_sum(p.power(come) - p.power(p.fetch(line, n)))

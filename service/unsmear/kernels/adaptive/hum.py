@@ -1,4 +1,4 @@
-"""Banks of resonators that follow mains hum: one bank for each channel and candidate frequency."""
+"""Adaptive notch bank for mains hum: resonators for each channel and candidate frequency."""
 
 import math
 

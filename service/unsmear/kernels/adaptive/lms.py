@@ -1,4 +1,4 @@
-"""The LMS filter with one output for each input, trained or directed by its own decisions.
+"""LMS and normalized LMS (NLMS) with one output for each input, trained or decision-directed.
 
 Blocks are `(samples, channels)`, real or complex. The rest is laid out as in `equalizer`.
 """
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from unsmear.kernels.adaptive import guards
-from unsmear.kernels.adaptive.exact_block_lms import Rule, adapt_groups
+from unsmear.kernels.adaptive.equalizer import Memory
+from unsmear.kernels.adaptive.exact_block_lms import Rule, Streams, adapt_groups
 from unsmear.kernels.adaptive.frozen_error import ESTIMATES, INPUT, TARGETS, record
 from unsmear.kernels.adaptive.outliers import is_outlier
 from unsmear.kernels.adaptive.reference_and_error import add_errors, delay_rows
@@ -28,16 +29,8 @@ def lms(
     x: np.ndarray,
     d: np.ndarray,
     y: np.ndarray,
-    taps: np.ndarray,
-    fallback: np.ndarray,
-    windows: np.ndarray,
-    states: np.ndarray,
-    ring: np.ndarray,
-    sums: np.ndarray,
-    recent: np.ndarray,
-    lines: np.ndarray,
-    delayed: np.ndarray,
-    table: np.ndarray,
+    memory: Memory,
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
     settings: np.ndarray,
     position: int,
     bin_width: int,
@@ -47,6 +40,8 @@ def lms(
     `lines` is scratch for a chunk of input, targets and estimates; `delayed` for the reference.
     `settings` is a packed `equalizer.Settings`.
     """
+    taps, fallback, windows, states, ring, sums, recent = memory
+    lines, delayed, table = scratch
     s, real = pointer(settings, 0), taps.dtype.type
     length, delay, handover, give_error = int(s[0]), int(s[1]), int(s[2]), s[6] > 0
     slicer = real(s[7]), real(s[8]), real(s[9]), real(s[10]), real(s[11]), real(s[12])
@@ -74,19 +69,18 @@ def lms(
                     copy_planes(safe, w, length)
                 deciding = now + n >= handover
                 start, stop = n, count if deciding else min(count, handover - now)
-                rule = s[3], s[4], s[5] > 0, deciding
+                rule, streams = (s[3], s[4], s[5] > 0, deciding), (line, targets, estimates)
                 if n + LANES <= stop:
-                    n = adapt_groups(
-                        w, line, targets, estimates, p.moved(estimates, CHUNK), (n, stop, length),
-                        _energy(p.moved(line, n), length), state, rule, slicer, pointer(table, 0),
-                        real,
-                    )  # fmt: skip
+                    work = (
+                        p.moved(estimates, CHUNK),
+                        pointer(table, 0),
+                        _energy(p.moved(line, n), length),
+                    )
+                    n = adapt_groups(w, streams, (n, stop, length), state, rule, slicer, work, real)
                 if n == start:  # not even with its running sums started afresh
                     n = min(n + LANES, stop)
-                    divergences += _adapt_singly(
-                        w, safe, line, targets, estimates, (start, n, length), state, rule, slicer,
-                        real,
-                    )  # fmt: skip
+                    span = start, n, length
+                    divergences += _adapt_singly(w, safe, streams, span, state, rule, slicer, real)
             copy_planes(window, p.moved(line, count), length)
             pack_planes(pointer(out, channel), estimates, count, channels)
             if now + count > handover:
@@ -94,10 +88,8 @@ def lms(
         record(recent, INPUT, p.parts_of(given), count, now)
         record(recent, TARGETS, p.parts_of(late), count, now)
         record(recent, ESTIMATES, p.parts_of(out), count, now)
-        add_errors(
-            p.parts_of(given), p.parts_of(wanted), p.parts_of(late), p.parts_of(out), count,
-            channels * parts, pointer(sums, 0), now, bin_width, give_error,
-        )  # fmt: skip
+        signals = p.parts_of(given), p.parts_of(wanted), p.parts_of(late), p.parts_of(out)
+        add_errors(signals, count, channels * parts, (pointer(sums, 0), now, bin_width), give_error)
     restore_subnormals(mode)
     return divergences
 
@@ -106,9 +98,7 @@ def lms(
 def _adapt_singly(
     taps: Planes,
     fallback: Planes,
-    line: Planes,
-    targets: Planes,
-    y: Planes,
+    streams: Streams,
     span: tuple[int, int, int],
     state: Pointer,
     rule: Rule,
@@ -116,7 +106,7 @@ def _adapt_singly(
     real: Any,
 ) -> int:
     """As the textbook has it, with every guard in double precision. Returns the divergences."""
-    start, stop, length = span
+    (line, targets, y), (start, stop, length) = streams, span
     step, keep, normalized, deciding = rule
     level, peak, divergences = state[guards.LEVEL], state[guards.PEAK], 0
     for n in range(start, stop):

@@ -87,26 +87,20 @@ def measure_error(
 
     Row 0 of `sums` is a fading sum. The others are bins of `bin_width` samples, a power of two.
     """
-    add_errors(
-        pointer(x, 0), pointer(d, 0), pointer(delayed, 0), pointer(y, 0), len(x), x.shape[1],
-        pointer(sums, 0), position, bin_width, give_error,
-    )  # fmt: skip
+    signals = pointer(x, 0), pointer(d, 0), pointer(delayed, 0), pointer(y, 0)
+    add_errors(signals, len(x), x.shape[1], (pointer(sums, 0), position, bin_width), give_error)
 
 
 @kernel
 def add_errors(
-    given: Pointer,
-    wanted: Pointer,
-    late: Pointer,
-    estimate: Pointer,
+    signals: tuple[Pointer, Pointer, Pointer, Pointer],
     rows: int,
     width: int,
-    sums: Pointer,
-    position: int,
-    bin_width: int,
+    bins: tuple[Pointer, int, int],
     give_error: bool,
 ) -> None:
     """`measure_error`, for a kernel that holds pointers."""
+    (given, wanted, late, estimate), (sums, position, bin_width) = signals, bins
     stride, done = min(bin_width, _RECENT_STRIDE), 0
     while done < rows:
         now = position + done

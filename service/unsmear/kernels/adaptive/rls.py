@@ -1,4 +1,4 @@
-"""The recursive least-squares update, for the loop in `equalizer`.
+"""Recursive least-squares (RLS) update, for the loop in `equalizer`.
 
 P, the inverse of the input's correlation, is `(parts, width, width)`. Rounding cannot build up in
 it because it stays Hermitian to the last bit: each entry and its mirror get the same operations,
@@ -39,19 +39,15 @@ _CHECK_EVERY = 8
 def rls_update(
     taps: Pointer,
     u: Pointer,
-    mask: Pointer,
-    parts: int,
-    width: int,
-    forward: int,
-    inverse: Pointer,
-    notes: Pointer,
-    gain: Pointer,
+    layout: tuple[Pointer, int, int, int],
+    state: tuple[Pointer, Pointer, Pointer],
     error: complex,
-    energy: float,
-    fed_energy: float,
+    energies: tuple[float, float],
     forgetting: float,
 ) -> None:
     """Learn from the regressor `u`, whose entries from `forward` on are symbols fed back."""
+    (mask, parts, width, forward), (inverse, notes, gain) = layout, state
+    energy, fed_energy = energies
     level = max(energy, forgetting * notes[_LEVEL])
     restart = energy < _FALL * level
     restart |= notes[_AGE] < 2 * width and energy > _EARLY_RISE * notes[_FIRST]

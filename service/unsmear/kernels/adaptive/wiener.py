@@ -11,24 +11,19 @@ from unsmear.kernels.simd.vectors import pointer, routine
 # One sample's energy is suspect at this many times the peak, for this many samples on end.
 _JUMP, _LONGEST = 1e3, 16
 
+Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 @kernel
 def filter_and_correlate(
     x: np.ndarray,
     d: np.ndarray,
     y: np.ndarray,
-    taps: np.ndarray,
-    old_taps: np.ndarray,
-    history: np.ndarray,
-    auto: np.ndarray,
-    cross: np.ndarray,
-    energy: np.ndarray,
-    restarts: tuple[np.ndarray, np.ndarray, np.ndarray],
+    filters: Arrays,
+    sums: Arrays,
+    restarts: Arrays,
     position: int,
-    fade_end: int,
-    fade: int,
-    forgetting: float,
-    learn: bool,
+    rule: tuple[int, int, float, bool],
 ) -> int:
     """Filter into `y`, fading from `old_taps`; add conj(window) times x[n] and d[n] to the sums.
 
@@ -37,7 +32,8 @@ def filter_and_correlate(
     A channel's sums start again once an outlier has left its window. `restarts` holds, for each,
     the detector's state, the sample at which they did or will, and the window before it.
     """
-    detectors, resumed, first = restarts
+    (taps, old_taps, history), (auto, cross, energy) = filters, sums
+    (detectors, resumed, first), (fade_end, fade, forgetting, learn) = restarts, rule
     channels, parts, size = taps.shape
     length, most = np.uintp(size), np.finfo(y.dtype).max
     done = overflows = 0

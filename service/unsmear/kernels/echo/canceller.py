@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.kernels.echo.delay_controller import EchoAligner
+from unsmear.kernels.echo.delay_controller import DelayController
 from unsmear.kernels.echo.fdaf import SIZE
-from unsmear.kernels.echo.kalman_filter import PathTracker
+from unsmear.kernels.echo.kalman_filter import KalmanFilter
 from unsmear.kernels.echo.output_guard import GUARD_SIZE, guard
 from unsmear.kernels.echo.suppressor import EchoSuppressor
 
@@ -59,8 +59,8 @@ class EchoCanceller:
 
     def __init__(self, taps: np.ndarray, delay: int, options: Options) -> None:
         self._options, hop = options, options.hop
-        self.tracker = PathTracker(taps, options.rate, options.step, options.track_drift)
-        self.aligner = EchoAligner(self.tracker, 4 * hop, options.max_delay, delay)
+        self.kalman = KalmanFilter(taps, options.rate, options.step, options.track_drift)
+        self.aligner = DelayController(self.kalman, 4 * hop, options.max_delay, delay)
         span = max(options.max_delay, delay) + len(taps)
         self._suppressor = EchoSuppressor(hop, options.rate, span) if options.suppress else None
         self._lag = 2 * hop - 1 if options.suppress else 0
@@ -91,7 +91,7 @@ class EchoCanceller:
 
     def warm(self) -> None:
         """Compile every kernel. Changes no state."""
-        self.tracker.warm()
+        self.kalman.warm()
         EchoSuppressor.warm()
         guard(np.zeros(1), np.zeros(1), 0, 0, np.zeros(GUARD_SIZE))
 
@@ -103,11 +103,11 @@ class EchoCanceller:
         )
         for name, recent in self._recent.items():
             recent.fill(old._recent[name].samples)
-        self.tracker.adopt(old.tracker, keep_taps)
+        self.kalman.adopt(old.kalman, keep_taps)
         if keep_delay:
             self.aligner.delay = min(old.aligner.delay, self.aligner.longest)
         if self.aligner.delay != old.aligner.delay:
-            self.tracker.refill(self.aligner.before_filter(self._far.samples))
+            self.kalman.refill(self.aligner.before_filter(self._far.samples))
         if keep_taps and old.aligner.kept_taps.any():
             self.aligner.keep()
             self.aligner.searching = old.aligner.searching
@@ -118,7 +118,7 @@ class EchoCanceller:
 
     def save(self) -> dict[str, Any]:
         return {
-            **self.tracker.save(),
+            **self.kalman.save(),
             "around": {
                 "recent": {name: recent.samples.copy() for name, recent in self._recent.items()},
                 "position": self._position,
@@ -129,10 +129,10 @@ class EchoCanceller:
         }
 
     def load(self, state: dict[str, Any]) -> None:
-        self.tracker.load(state)
-        if "around" not in state:  # saved when there was only the tracker
+        self.kalman.load(state)
+        if "around" not in state:  # saved when there was only the Kalman filter
             self._position = state["position"]
-            self._far.fill(self.tracker.held_input())
+            self._far.fill(self.kalman.held_input())
             return
         state = state["around"]
         for name, recent in self._recent.items():
@@ -148,12 +148,12 @@ class EchoCanceller:
         return {**parts, "suppressor": self._suppressor} if self._suppressor else parts
 
     def _advance(self, x: np.ndarray, d: np.ndarray, y: np.ndarray) -> int:
-        tracker, aligner, options = self.tracker, self.aligner, self._options
+        kalman, aligner, options = self.kalman, self.aligner, self._options
         self._far.add(x)
         self._microphone.add(d)
         far, microphone = self._far.samples, self._microphone.samples
         delayed = far[: len(far) - aligner.delay]
-        tracker.filter(delayed[-len(x) :], d, y)
+        kalman.filter(delayed[-len(x) :], d, y)
         self._estimate.add(y)
         self._position += len(x)
         if self._position % SIZE:
@@ -161,11 +161,11 @@ class EchoCanceller:
         estimate, learns = self._estimate.samples, options.step > 0
         spoilt = learns and self._drop_wild(far[-SIZE:], 0) | self._drop_wild(microphone[-SIZE:], 1)
         if spoilt:
-            tracker.refill(aligner.before_filter(far))
+            kalman.refill(aligner.before_filter(far))
             estimate[-SIZE:] = microphone[-SIZE:]
-        diverged = tracker.end_block(learn=not spoilt)
+        diverged = kalman.end_block(learn=not spoilt)
         if self._suppressor and self._position % options.hop == 0:
-            self._suppressor.add((far, delayed, microphone, estimate), tracker.proven or not learns)
+            self._suppressor.add((far, delayed, microphone, estimate), kalman.proven or not learns)
         if learns and self._position % aligner.hop == 0:
             aligner.follow(far, microphone, estimate)
         return diverged
@@ -186,7 +186,7 @@ class EchoCanceller:
 
     def _error(self, d: np.ndarray, y: np.ndarray) -> np.ndarray:
         suppressor, count = self._suppressor, len(d)
-        self._output.add(suppressor.take(self._position, count) if suppressor else d - y)
+        self._output.add(suppressor.output(self._position, count) if suppressor else d - y)
         output = self._output.samples
         if self._options.step:
             microphone = self._microphone.samples[-len(output) - self._lag :]

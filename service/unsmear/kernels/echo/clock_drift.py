@@ -1,4 +1,4 @@
-"""Following how fast an echo path slides when its two ends run on different clocks."""
+"""Clock-drift estimation: how fast an echo path slides when its ends have different clocks."""
 
 from dataclasses import dataclass
 

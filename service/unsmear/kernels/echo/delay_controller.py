@@ -1,10 +1,10 @@
-"""Keeping a `PathTracker`'s taps on an echo that is late, jumps or drifts."""
+"""Bulk delay control: keeps the filter's taps on an echo that is late, jumps or drifts."""
 
 import numpy as np
 
-from unsmear.kernels.echo.delay_estimator import DelayFinder
+from unsmear.kernels.echo.delay_estimator import DelayEstimator
 from unsmear.kernels.echo.fdaf import EMPHASIS, SIZE
-from unsmear.kernels.echo.kalman_filter import PathTracker, shifted
+from unsmear.kernels.echo.kalman_filter import KalmanFilter, shifted
 
 # How many hops the search for a jump lasts, and how many blocks a new delay is learnt from at once.
 _SEARCH_HOPS, _REPLAYED = 24, 16
@@ -13,7 +13,7 @@ _SEARCH_HOPS, _REPLAYED = 24, 16
 _WORKING, _SETTLED = 0.25, 0.02
 
 
-class EchoAligner:
+class DelayController:
     """Sets the bulk delay, once a hop, in three ways.
 
     While the filter does not work, GCC-PHAT places it. While it does, the delay follows the taps'
@@ -23,9 +23,9 @@ class EchoAligner:
 
     memory = ("delay", "searching", "kept_taps", "kept_variance", "kept_drift")
 
-    def __init__(self, tracker: PathTracker, hop: int, max_delay: int, delay: int) -> None:
-        self._tracker, self.hop, self._most = tracker, hop, max_delay
-        self.finder = DelayFinder(hop, max_delay)
+    def __init__(self, kalman: KalmanFilter, hop: int, max_delay: int, delay: int) -> None:
+        self._kalman, self.hop, self._most = kalman, hop, max_delay
+        self.finder = DelayEstimator(hop, max_delay)
         #: In samples. With no `max_delay` it stays as given, and a jump moves the taps instead.
         self.delay = delay
         self.longest = max(max_delay, delay)
@@ -36,16 +36,16 @@ class EchoAligner:
         # Taps left ahead of the first arrival, and how far a jump may move them.
         self._lead, self._slack = min(hop // 8, length // 8), min(2 * hop, length // 2)
         #: How much of the far end's past `follow` needs.
-        self.reach = self.longest + tracker.reach + 3 * hop + _REPLAYED * SIZE
+        self.reach = self.longest + kalman.reach + 3 * hop + _REPLAYED * SIZE
         #: And of the microphone's.
         self.heard = max(2 * hop, _REPLAYED * SIZE)
 
     def keep(self) -> None:
-        self.kept_taps, self.kept_variance, self.kept_drift = self._tracker.lesson()
+        self.kept_taps, self.kept_variance, self.kept_drift = self._kalman.lesson()
 
     def follow(self, far: np.ndarray, microphone: np.ndarray, estimate: np.ndarray) -> None:
         """Take the recent past of the three signals, at the end of a hop."""
-        hop, tracker = self.hop, self._tracker
+        hop, kalman = self.hop, self._kalman
         if self._most:
             self.finder.add(far[-2 * hop :], microphone[-2 * hop :])
         d, y = _emphasised(microphone[-hop - 1 :]), _emphasised(estimate[-hop - 1 :])
@@ -57,7 +57,7 @@ class EchoAligner:
             self.searching -= 1
             if error > _SETTLED * heard and self._find_jump(far, d, min(heard, error)):
                 return
-        if error < _WORKING * heard and tracker.left < _WORKING:
+        if error < _WORKING * heard and kalman.left < _WORKING:
             if not self.searching:
                 self._centre(far)
                 self.keep()
@@ -65,8 +65,8 @@ class EchoAligner:
             self._place(lag, far, microphone)
 
     def before_filter(self, far: np.ndarray, ago: int = 0) -> np.ndarray:
-        """The delayed input that the tracker holds, as it was `ago` samples back."""
-        return far[: len(far) - self.delay - ago][-self._tracker.reach :]
+        """The delayed input that the filter holds, as it was `ago` samples back."""
+        return far[: len(far) - self.delay - ago][-self._kalman.reach :]
 
     def _find_jump(self, far: np.ndarray, d: np.ndarray, to_beat: float) -> bool:
         """Least squares over every lag of the kept taps, on the last hop."""
@@ -86,40 +86,40 @@ class EchoAligner:
         lag = most + slack - best
         self.delay = min(max(lag, least), most)
         lesson = shifted(taps, lag - self.delay), self.kept_variance, self.kept_drift
-        self._tracker.recall(*lesson)
-        self._tracker.refill(self.before_filter(far))
+        self._kalman.recall(*lesson)
+        self._kalman.refill(self.before_filter(far))
         self.finder.forget()
         self.searching = min(self.searching, 4)
         return True
 
     def _centre(self, far: np.ndarray) -> None:
         if self._most:
-            sizes = np.abs(self._tracker.taps)
+            sizes = np.abs(self._kalman.taps)
             first = int(np.argmax(sizes >= 0.3 * sizes.max()))
             if not self._lead * 3 // 4 <= first <= 2 * self._lead:
                 self._move(self.delay + first - self._lead, far)
 
     def _place(self, lag: int, far: np.ndarray, microphone: np.ndarray) -> None:
-        tracker, at, lead = self._tracker, lag - self.delay, self._lead
+        kalman, at, lead = self._kalman, lag - self.delay, self._lead
         if lead // 4 <= at <= 3 * lead or self._within(lag - lead) == self.delay:
             return
-        sizes = np.abs(tracker.taps)
+        sizes = np.abs(kalman.taps)
         nearby = sizes[max(at - lead // 8, 0) : max(at + lead // 8 + 1, 0)]
-        if tracker.proven and nearby.max(initial=0) > 0.3 * sizes.max():
+        if kalman.proven and nearby.max(initial=0) > 0.3 * sizes.max():
             return  # the filter has this arrival already
-        if tracker.proven and 0 <= at < len(sizes) // 2:
+        if kalman.proven and 0 <= at < len(sizes) // 2:
             self._move(lag - lead, far)
             return
         self.delay, count = self._within(lag - lead), _REPLAYED * SIZE
-        tracker.start_again()
-        tracker.refill(self.before_filter(far, count))
-        tracker.replay(far[: len(far) - self.delay][-count:], microphone[-count:])
+        kalman.start_again()
+        kalman.refill(self.before_filter(far, count))
+        kalman.replay(far[: len(far) - self.delay][-count:], microphone[-count:])
 
     def _move(self, delay: int, far: np.ndarray) -> None:
         if by := self._within(delay) - self.delay:
             self.delay += by
-            self._tracker.shift(-by)
-            self._tracker.refill(self.before_filter(far))
+            self._kalman.shift(-by)
+            self._kalman.refill(self.before_filter(far))
 
     def _within(self, delay: int) -> int:
         return min(max(delay, 0), self._most)

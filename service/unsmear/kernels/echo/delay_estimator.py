@@ -1,4 +1,4 @@
-"""Finding how late an echo is, with no filter."""
+"""Echo path delay estimation, by generalized cross-correlation."""
 
 import math
 
@@ -12,7 +12,7 @@ _KEEP = 0.94
 _SURE, _LIKELY = 10.0, 7.5
 
 
-class DelayFinder:
+class DelayEstimator:
     """GCC-PHAT, partitioned so that a hop costs two short FFTs whatever the range of lags.
 
         r_p = IFFT(fading sum over frames t of D_t conj(X_{t-p}) / |D_t X_{t-p}|)

@@ -1,4 +1,4 @@
-"""The loops behind `PathTracker`, which explains the method and owns the arrays.
+"""Frequency-domain adaptive filter (FDAF): the loops of `KalmanFilter`, which owns the arrays.
 
 All arrays are float64 and C-contiguous. Spectra are as in `kernels.filters.fft`, 2 * SIZE values:
 
@@ -27,19 +27,25 @@ _NOISE_WEIGHT = 3.0
 _LEAKAGE = 0.3
 
 Array = np.ndarray
+#: The ring of input spectra, its newest row, the taps' variance, and the echo's coupling.
+Model = tuple[Array, int, Array, float]
+#: The step, the process noise, and the most variance of each partition.
+Rule = tuple[float, float, Array]
+#: The FFT's twiddles, and `work`.
+Workspace = tuple[Array, Array]
 
 
 @bare_kernel
-def transform(frame: Array, spectrum: Array, twiddles: Array, spare: Array) -> None:
+def transform(frame: Array, spectrum: Array, twiddles: Array) -> None:
     halves = pointer(frame, 0), pointer(frame, SIZE)
     size = len(frame) // 2
-    forward(*halves, pointer(spectrum, 0), size, pointer(twiddles, 0), pointer(spare, 0))
+    forward(*halves, pointer(spectrum, 0), size, pointer(twiddles, 0))
 
 
 @bare_kernel
-def _restore(spectrum: Array, twiddles: Array, spare: Array) -> None:
-    """In place, since SIZE takes an even number of passes. The result is SIZE times too large."""
-    inverse(pointer(spectrum, 0), len(spectrum) // 2, pointer(twiddles, 0), pointer(spare, 0))
+def _restore(spectrum: Array, twiddles: Array) -> None:
+    """In place. The result is SIZE times too large."""
+    inverse(pointer(spectrum, 0), len(spectrum) // 2, pointer(twiddles, 0))
 
 
 @bare_kernel
@@ -58,7 +64,7 @@ def transform_taps(taps: Array, filters: Array, twiddles: Array, work: Array) ->
     for part in range(len(taps)):
         for i in range(SIZE):
             frame[i] = taps[part, i]
-        transform(frame, filters[part], twiddles, work[1])
+        transform(frame, filters[part], twiddles)
 
 
 @kernel
@@ -85,8 +91,8 @@ def transform_input(
             sharp[i + 1] = frame[i + 1] - EMPHASIS * frame[i]
             energy += frame[i + 1] ** 2
         energies[slot] = energy / 2
-        transform(frame, plain[slot], twiddles, work[2])
-        transform(sharp, emphasised[slot], twiddles, work[2])
+        transform(frame, plain[slot], twiddles)
+        transform(sharp, emphasised[slot], twiddles)
     restore_subnormals(mode)
 
 
@@ -97,7 +103,7 @@ def filter_block(
     """The output of the partitions from `first` on, when that one meets the newest frame."""
     mode = flush_subnormals()
     _sum_products(work[0], filters, frames, newest, first)
-    _restore(work[0], twiddles, work[1])
+    _restore(work[0], twiddles)
     for i in range(SIZE):
         y[i] = work[0, SIZE + i] / SIZE
     restore_subnormals(mode)
@@ -124,16 +130,11 @@ def filter_samples(
 def weigh_error(
     error: Array,
     filters: Array,
-    frames: Array,
-    newest: int,
-    variance: Array,
-    coupling: float,
-    noise: Array,
-    noise_rate: float,
+    model: Model,
+    noise_model: tuple[Array, float],
     angles: Array,
     innovation: Array,
-    twiddles: Array,
-    work: Array,
+    fft: Workspace,
 ) -> tuple[float, float]:
     """Fill `innovation`: the spectrum E of the emphasised error, then coupling / S.
 
@@ -141,11 +142,13 @@ def weigh_error(
     the taps, and its weight: their ratio is that lag in samples. With no `filters`, both are 0.
     """
     mode = flush_subnormals()
+    (frames, newest, variance, coupling), (twiddles, work) = model, fft
+    noise, noise_rate = noise_model
     frame, estimate, expected = work[0], work[2], work[3]
     for i in range(SIZE):
         frame[i] = expected[i] = 0
         frame[SIZE + i] = error[i + 1] - EMPHASIS * error[i]
-    transform(frame, innovation, twiddles, work[1])
+    transform(frame, innovation, twiddles)
     _sum_products(estimate, filters, frames, newest, 0)
     for part in range(len(variance)):
         x, p = frames[(newest - part) % len(frames)], variance[part]
@@ -182,7 +185,7 @@ def slide_taps(
         for i in range(SIZE):
             moved[i] = w[i] * ramp[i] - w[SIZE + i] * ramp[SIZE + i]
             moved[SIZE + i] = w[i] * ramp[SIZE + i] + w[SIZE + i] * ramp[i]
-        _restore(moved, twiddles, work[1])
+        _restore(moved, twiddles)
         for i in range(SIZE):
             taps[part, i] += moved[i]
         if part + 1 < len(taps):
@@ -199,20 +202,16 @@ def correct_taps(
     taps: Array,
     length: int,
     filters: Array,
-    frames: Array,
-    newest: int,
-    variance: Array,
+    model: Model,
     innovation: Array,
-    step: float,
-    wander: float,
-    coupling: float,
-    prior: Array,
+    rule: Rule,
     shape: Array,
-    twiddles: Array,
-    work: Array,
+    fft: Workspace,
 ) -> None:
     """One Kalman update of taps, filters and variance. `shape` gets each partition's energy."""
     mode = flush_subnormals()
+    (frames, newest, variance, coupling), (twiddles, work) = model, fft
+    step, wander, prior = rule
     change, frame, scale = work[0], work[2], 1 / coupling
     frame[:] = 0
     for part in range(len(taps)):
@@ -222,13 +221,13 @@ def correct_taps(
             xr, xi, er, ei = x[i], x[SIZE + i], innovation[i], innovation[SIZE + i]
             change[i], change[SIZE + i] = gain * (xr * er + xi * ei), gain * (xr * ei - xi * er)
             p[i] *= 1 - _LEARNT * gain * (xr * xr + xi * xi)
-        _restore(change, twiddles, work[1])
+        _restore(change, twiddles)
         for i in range(SIZE):
             taps[part, i] += change[i] / SIZE
         taps[part, min(SIZE, length - part * SIZE) :] = 0
         for i in range(SIZE):
             frame[i] = taps[part, i]
-        transform(frame, w, twiddles, work[1])
+        transform(frame, w, twiddles)
         energy, most = 0.0, prior[part]
         for i in range(SIZE):
             power = scale * (w[i] ** 2 + w[SIZE + i] ** 2)

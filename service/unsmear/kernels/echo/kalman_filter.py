@@ -1,4 +1,4 @@
-"""Learning one long, real filter from a stream, with no added delay."""
+"""Partitioned-block frequency-domain Kalman filter (Enzner and Vary, 2006), with no added delay."""
 
 import copy
 import math
@@ -65,7 +65,7 @@ class _Levels:
     converged: bool = True
 
 
-class PathTracker:
+class KalmanFilter:
     """A partitioned frequency-domain Kalman filter, and a shadow of it.
 
     Each bin of each partition has a variance, in units of the coupling so that the signals' units
@@ -108,7 +108,7 @@ class PathTracker:
         self._pending, self._innovation = _zeros(SIZE), _zeros(3 * SIZE)
         self._work = twiddles_for(SIZE, np.dtype(float)), _zeros(4, 2 * SIZE)
         one_late, turn = np.eye(1, 2 * SIZE, 1)[0], _zeros(2 * SIZE)
-        fdaf.transform(one_late, turn, self._work[0], self._work[1][0])
+        fdaf.transform(one_late, turn, self._work[0])
         angles = np.arctan2(turn[SIZE:], turn[:SIZE])
         # A ramp that jumps at half the rate rings past the next partition, and slid taps then grow.
         self._angles = angles * np.tanh((np.pi - np.abs(angles)) / 0.06)
@@ -192,9 +192,9 @@ class PathTracker:
     def warm(self) -> None:
         """Compile every kernel. Changes no state."""
         noise = np.random.default_rng(0).normal(size=SIZE)
-        PathTracker(np.zeros(1), 48000, 1.0, True).replay(noise, noise)
+        KalmanFilter(np.zeros(1), 48000, 1.0, True).replay(noise, noise)
 
-    def adopt(self, old: "PathTracker", keep_taps: bool) -> None:
+    def adopt(self, old: "KalmanFilter", keep_taps: bool) -> None:
         self._position, self._levels = old._position, copy.copy(old._levels)
         self._noise[:], self._errors[:], self._wanted[:] = old._noise, old._errors, old._wanted
         blocks = self._position // SIZE - np.arange(min(self._parts, old._parts) + 3)
@@ -333,24 +333,18 @@ class PathTracker:
         for which in (_MAIN, _SHADOW):
             taps, filters = self._taps[which], self._filters[which]
             gauge = filters if self._track_drift and which == _MAIN else filters[:0]
-            model = self._emphasised, newest, self._variance[which]
-            noise = coupling, self._noise[which], noise_rate
+            model = self._emphasised, newest, self._variance[which], coupling
+            noise, error = (self._noise[which], noise_rate), self._errors[which]
             lag = fdaf.weigh_error(
-                self._errors[which],
-                gauge,
-                *model,
-                *noise,
-                self._angles,
-                self._innovation,
-                *self._work,
+                error, gauge, model, noise, self._angles, self._innovation, self._work
             )
             if self._track_drift:
                 if which == _MAIN and math.isfinite(sum(lag)):
                     shift = self.drift.follow(*lag)
                 fdaf.slide_taps(taps, filters, self._angles, shift, *self._work)
-            rule = self._step, _WANDER * self._seconds, coupling, self._widest, self._shape
+            rule = self._step, _WANDER * self._seconds, self._widest
             fdaf.correct_taps(
-                taps, self._length, filters, *model, self._innovation, *rule, *self._work
+                taps, self._length, filters, model, self._innovation, rule, self._shape, self._work
             )
 
     def _compare(self, coupling: float) -> None:

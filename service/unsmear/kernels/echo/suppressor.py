@@ -54,7 +54,7 @@ class EchoSuppressor:
         self._ready[:hop], self._ready[hop:] = self._ready[hop:], self._overlap + left[:hop]
         self._overlap = left[hop:]
 
-    def take(self, end: int, count: int) -> Array:
+    def output(self, end: int, count: int) -> Array:
         """The output for the `count` samples before position `end`, all of one hop."""
         stop = self._hop + end % self._hop + 1
         return self._ready[stop - count : stop]

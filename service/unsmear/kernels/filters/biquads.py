@@ -1,4 +1,4 @@
-"""The loops behind `Biquads`: real second-order sections in direct form I, in double precision.
+"""Biquad cascade: real second-order sections in direct form I, in double precision.
 
 A vector holds `width` columns of LANES / width sections: a rank. At each step the outputs move
 `width` lanes down, into the next section, and new input enters at the top. So each section is one

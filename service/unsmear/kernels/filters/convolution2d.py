@@ -1,4 +1,4 @@
-"""The loops behind `Convolver2d`, which explains the methods and owns the arrays.
+"""2-D convolution, direct or by overlap-save: the SIMD loops of `Convolver2d`.
 
 Everything is real and C-contiguous. Both loops first put each row of x in its place in `lines`, a
 ring of `depth` rows whose samples start at `margin`, with zeros on each side. With an empty y they
@@ -27,6 +27,9 @@ from unsmear.kernels.simd.vectors import (
 
 #: Outputs worked out together: eight independent sums keep two multiply-add units busy.
 CHUNK = 8 * LANES
+
+SumsPlan = tuple[int, int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+SpectraPlan = tuple[int, int, int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @routine
@@ -70,23 +73,13 @@ def _weigh(to: Pointer, x: Pointer, starts: Pointer, weights: Pointer, count: in
 
 
 @bare_kernel
-def by_sums(
-    x: np.ndarray,
-    y: np.ndarray,
-    position: int,
-    lines: np.ndarray,
-    depth: int,
-    margin: int,
-    columns: np.ndarray,
-    terms: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-) -> None:
+def by_sums(x: np.ndarray, y: np.ndarray, position: int, lines: np.ndarray, plan: SumsPlan) -> None:
     """Filter along time by each of `columns`, into the lines after the ring; then add up `terms`.
 
     A term is (line, shift). With no columns, its line is the age of a row in the ring.
     """
     mode = flush_subnormals()
+    depth, margin, columns, terms, weights, starts = plan
     width, stride, (rank, height) = x.shape[1], lines.shape[1], columns.shape
     first, total = pointer(lines, margin), pointer(lines, (depth + rank) * stride)
     table = pointer(starts, 0)
@@ -126,25 +119,16 @@ def _add_bins(sums: Quad, a: Pointer, b: Pointer, size: int) -> Quad:
 
 @bare_kernel
 def by_spectra(
-    x: np.ndarray,
-    y: np.ndarray,
-    position: int,
-    lines: np.ndarray,
-    margin: int,
-    origin: int,
-    hop: int,
-    spectra: np.ndarray,
-    filters: np.ndarray,
-    twiddles: np.ndarray,
-    scratch: np.ndarray,
+    x: np.ndarray, y: np.ndarray, position: int, lines: np.ndarray, plan: SpectraPlan
 ) -> None:
     """Overlap-save across each row, in tiles `hop` apart from `origin`; direct form along time.
 
     spectra is `(tiles, height, pitch)`, a ring for each tile, and filters is `(height, pitch)`.
     """
     mode = flush_subnormals()
-    width, (tiles, height, pitch), size = x.shape[1], spectra.shape, len(scratch) // 4
-    table, total, spare = pointer(twiddles, 0), pointer(scratch, 0), pointer(scratch, 2 * size)
+    margin, origin, hop, spectra, filters, twiddles, scratch = plan
+    width, (tiles, height, pitch), size = x.shape[1], spectra.shape, len(scratch) // 2
+    table, total = pointer(twiddles, 0), pointer(scratch, 0)
     zero = zeros_like(load(total, 0))
     for row in range(x.shape[0]):
         line = pointer(lines, (position + row) % lines.shape[0] * lines.shape[1])
@@ -153,7 +137,7 @@ def by_spectra(
         for tile in range(tiles):
             ring, start = pointer(spectra, tile * height * pitch), origin + tile * hop
             re, im = pointer(line, start), pointer(line, start + size)
-            forward(re, im, pointer(ring, newest * pitch), size, table, spare)
+            forward(re, im, pointer(ring, newest * pitch), size, table)
             if y.shape[0] == 0:
                 continue
             for at in range(0, size, 4 * LANES):
@@ -166,6 +150,7 @@ def by_spectra(
                     slot = (slot if slot else height) - 1
                 _store_four(total, at, size, low)
                 _store_four(total, at + 2 * LANES, size, high)
-            sound = pointer(inverse(total, size, table, spare), 2 * size - hop)
+            inverse(total, size, table)
+            sound = pointer(total, 2 * size - hop)
             _copy(pointer(y, row * width + tile * hop), sound, min(hop, width - tile * hop))
     restore_subnormals(mode)

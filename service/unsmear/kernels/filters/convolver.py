@@ -1,4 +1,4 @@
-"""Convolving a stream with a filter of any length, with no added delay."""
+"""Zero-latency FIR filtering by non-uniformly partitioned convolution (Gardner, 1995)."""
 
 import math
 from itertools import accumulate
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from unsmear.kernels.filters.fft_stages import LEAF, leaves_of, twiddles_for
+from unsmear.kernels.filters.fft import CODELET, pass_twiddles, spectra_of
 from unsmear.kernels.filters.partitioned_convolution import (
     CHUNK,
     GAP,
@@ -112,7 +112,7 @@ class Convolver:
     def _lay_out(self, planes: np.ndarray, routes: np.ndarray) -> None:
         """Make the plan and the memory that `convolve` describes."""
         levels, inputs, outputs = _levels_for(planes.shape[1]), self._inputs, self._outputs
-        head = planes[:, :LEAF] if levels else planes
+        head = planes[:, :CODELET] if levels else planes
         length = _padded(head.shape[1])
         margin = _rounded_up(length, LANES)
         largest = levels[0][0] if levels else 0
@@ -132,9 +132,12 @@ class Convolver:
         plan = [0, span, margin, self._capacity, period, length, routes.shape[1], len(levels)]
         slots = [count + min((span - 1) // size, _BATCH - 1) for size, count in levels]
         for (size, count), held in zip(levels, slots, strict=True):
-            leaves = size // LEAF
-            shapes += [(len(planes), leaves, count, 2 * LEAF), (inputs, leaves, held, 2 * LEAF)]
-            shapes += [table.shape for table in twiddles_for(size)]
+            codelets = size // CODELET
+            shapes += [
+                (len(planes), codelets, count, 2 * CODELET),
+                (inputs, codelets, held, 2 * CODELET),
+            ]
+            shapes += [table.shape for table in pass_twiddles(size)]
         self._memory, offsets, parts = _pooled(shapes, self._real)
 
         plan += offsets[:4]
@@ -144,9 +147,11 @@ class Convolver:
             own = slice(4 * index + 4, 4 * index + 8)
             plan += [size, count, slots[index], 0, 0, *offsets[own]]
             filters, _, shared, within = parts[own]
-            shared[:], within[:] = twiddles_for(size)
+            shared[:], within[:] = pass_twiddles(size)
             for age in range(count):
-                filters[:, :, age] = leaves_of(planes[:, (age + 1) * size : (age + 2) * size], size)
+                filters[:, :, age] = spectra_of(
+                    planes[:, (age + 1) * size : (age + 2) * size], size
+                )
         self._plan = np.concatenate([plan, routes.ravel()], dtype=np.intp)
         self._levels = list(self._plan[HEADER : len(plan)].reshape(-1, ROW))
 
@@ -161,7 +166,7 @@ def _levels_for(length: int) -> list[tuple[int, int]]:
                 choices.append([*cheapest(step * size), (size, step - 1)])
         return min(choices, key=lambda levels: sum(_cost(*level) for level in levels))
 
-    return cheapest(LEAF) if length > _LONGEST_DIRECT else []
+    return cheapest(CODELET) if length > _LONGEST_DIRECT else []
 
 
 def _cost(size: int, partitions: int) -> float:

@@ -74,11 +74,11 @@ class Convolver2d:
         """Compile both loops: a successor may choose the other."""
         row, rows, tiles = (np.zeros((0,) * ndim, self._dtype) for ndim in (1, 2, 3))
         terms, starts = np.zeros((0, 2), np.intp), np.zeros(0, np.intp)
-        by_sums(rows, rows, 0, self._lines, 1, 0, rows, terms, row, starts)
-        by_spectra(rows, rows, 0, self._lines, 0, 0, 1, tiles, rows, row, self._lines[0])
+        by_sums(rows, rows, 0, self._lines, (1, 0, rows, terms, row, starts))
+        by_spectra(rows, rows, 0, self._lines, (0, 0, 1, tiles, rows, row, self._lines[0]))
 
     def _run(self, x: np.ndarray, y: np.ndarray) -> None:
-        self._loop(x, y, self._position, self._lines, *self._plan)
+        self._loop(x, y, self._position, self._lines, self._plan)
         self._position += len(x)
 
     def _tiling(self, size: int) -> tuple[int, int]:
@@ -106,12 +106,12 @@ class Convolver2d:
     def _plan_spectra(self, taps: np.ndarray, size: int) -> None:
         (hop, tiles), dtype, pitch = self._tiling(size), self._dtype, 2 * size + LANES
         self._make_lines(self._depth, tiles * hop + self._span)
-        work = twiddles_for(size, dtype), aligned_zeros((4 * size,), dtype)
+        work = twiddles_for(size, dtype), aligned_zeros((2 * size,), dtype)
         # The kernel's rows get their spectra as input does, by passing through the loop.
         padded, line = np.zeros((len(taps), 2 * size), dtype), np.zeros((1, 2 * size), dtype)
         padded[:, self._shifts[0] - self._shifts] = taps / size
         filters = aligned_zeros((1, len(taps), pitch), dtype)
-        by_spectra(padded, padded[:0], 0, line, 0, 0, hop, filters, filters[0], *work)
+        by_spectra(padded, padded[:0], 0, line, (0, 0, hop, filters, filters[0], *work))
         spectra = aligned_zeros((tiles, len(taps), pitch), dtype)
         origin = self._margin + int(self._shifts[-1])
         self._loop = by_spectra

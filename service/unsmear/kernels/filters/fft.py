@@ -1,14 +1,15 @@
-"""An FFT made for convolving real signals, and for nothing else.
+"""Radix-4 SIMD FFT for convolving real signals (the right-angle transform, modulo z^N - j).
 
 2N real samples are a polynomial modulo z^2N + 1. Setting z^N = j makes the first half the real
 part, and the second half the imaginary part, of a polynomial modulo z^N - j, which is then
 evaluated at its N roots. A product of such spectra is a convolution that wraps round with a change
 of sign, and overlap-save throws away what wraps. So no real-signal step is needed, and since only
-products are taken the bins may stay in any order.
+products are taken the bins may stay in digit-reversed order.
 
-Each pass splits every factor z^n - w^4 into the four z^(n/4) - w j^k. All passes have one shape
-(read four quarters, write them interleaved), so all fill whole vectors. A spectrum is N real parts
-followed by N imaginary parts. N is a power of 4, and at least 4 * LANES.
+Each pass splits every factor z^n - w^4 into the four z^(n/4) - w j^k. The outer passes work in
+place, down to factors of degree CODELET. The last three passes of each then run in registers, as a
+codelet, so a caller can store the result where it likes, or sum products straight into the inverse.
+A spectrum is N real parts followed by N imaginary parts. N is CODELET times a power of 4.
 """
 
 from functools import cache
@@ -18,41 +19,177 @@ import numpy as np
 from unsmear.kernels.simd.vectors import (
     LANES,
     Pointer,
+    Quad,
     Vector,
     add_product,
     aligned_zeros,
     deinterleave,
+    deinterleave_fours,
+    deinterleave_in_fours,
     interleave,
     load,
+    load_quad,
     pointer,
     routine,
+    spread,
     store,
+    store_quad,
     subtract_product,
 )
 
+CODELET = 4 * LANES
+#: Values in the twiddles of one codelet.
+CODELET_TWIDDLES = 12 * LANES
+
 
 @cache
-def twiddles_for(size: int, dtype: np.dtype) -> np.ndarray:
-    """For each pass, and each vector of its factors: w, w^2 and w^3, as real then imaginary."""
-    turns, passes = np.array([0.25]), []
-    while len(turns) < size:
-        angles = 2 * np.pi * np.resize(turns / 4, max(len(turns), LANES)).reshape(-1, 1, LANES)
-        parts = [part(power * angles) for power in (1, 2, 3) for part in (np.cos, np.sin)]
-        passes.append(np.concatenate(parts, axis=1).ravel())
-        turns = ((turns[:, None] + np.arange(4)) / 4).ravel()
-    table = aligned_zeros((sum(map(len, passes)),), dtype)
-    table[:] = np.concatenate(passes)
-    return table
+def _roots(factors: int) -> np.ndarray:
+    """In turns, the constant of each factor once there are this many."""
+    if factors == 1:
+        return np.array([0.25])
+    return ((_roots(factors // 4)[:, None] + np.arange(4)) / 4).ravel()
+
+
+def _twiddles(factors: int) -> np.ndarray:
+    angles = 2 * np.pi * _roots(factors) / 4
+    return np.array([part(power * angles) for power in (1, 2, 3) for part in (np.cos, np.sin)])
+
+
+@cache
+def pass_twiddles(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """w, w^2 and w^3, real then imaginary: for each factor down to the codelets; and in those."""
+    codelets = size // CODELET
+    shared = np.hstack([_twiddles(4**depth) for depth in range((codelets.bit_length() + 1) // 2)])
+    second, third = (_twiddles(count * codelets).reshape(6, codelets, -1) for count in (4, 16))
+    return shared.T.ravel(), np.concatenate([second.repeat(4, axis=2), third]).swapaxes(
+        0, 1
+    ).ravel()
+
+
+def spectra_of(taps: np.ndarray, size: int) -> np.ndarray:
+    """Each row's spectrum in double precision, shaped (rows, codelets, 2 * CODELET)."""
+    twist = np.exp(0.5j * np.pi * np.arange(taps.shape[1]) / size)
+    bins = np.fft.ifft(taps * twist, size)[:, (_roots(size) * size).astype(np.intp)]
+    bins = bins.reshape(len(taps), -1, LANES, 4).swapaxes(2, 3).reshape(len(taps), -1, CODELET)
+    return np.concatenate([bins.real, bins.imag], axis=2)
 
 
 @routine
-def _turned(re: Vector, im: Vector, w: Pointer, at: int) -> tuple[Vector, Vector]:
-    cos, sin = load(w, at), load(w, at + LANES)
+def _shared(w: Pointer) -> tuple[Vector, ...]:
+    return spread(w[0]), spread(w[1]), spread(w[2]), spread(w[3]), spread(w[4]), spread(w[5])
+
+
+@routine
+def _by_lane(w: Pointer) -> tuple[Vector, ...]:
+    return (
+        load(w, 0), load(w, LANES), load(w, 2 * LANES),
+        load(w, 3 * LANES), load(w, 4 * LANES), load(w, 5 * LANES),
+    )  # fmt: skip
+
+
+@routine
+def _turned(re: Vector, im: Vector, cos: Vector, sin: Vector) -> tuple[Vector, Vector]:
     return subtract_product(re * cos, im, sin), add_product(im * cos, re, sin)
 
 
 @routine
-def _store_interleaved(to: Pointer, at: int, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
+def _butterfly(re: Quad, im: Quad, w: tuple[Vector, ...]) -> tuple[Quad, Quad]:
+    br, bi = _turned(re[1], im[1], w[0], w[1])
+    cr, ci = _turned(re[2], im[2], w[2], w[3])
+    dr, di = _turned(re[3], im[3], w[4], w[5])
+    ar, ai, cr, ci = re[0] + cr, im[0] + ci, re[0] - cr, im[0] - ci
+    br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
+    return (ar + br, cr - di, ar - br, cr + di), (ai + bi, ci + dr, ai - bi, ci - dr)
+
+
+@routine
+def _inverse_butterfly(re: Quad, im: Quad, w: tuple[Vector, ...]) -> tuple[Quad, Quad]:
+    ar, ai, cr, ci = re[0] + re[2], im[0] + im[2], re[0] - re[2], im[0] - im[2]
+    br, bi, dr, di = re[1] + re[3], im[1] + im[3], re[1] - re[3], im[1] - im[3]
+    # With its parts swapped, a number is turned the other way.
+    i1, r1 = _turned(ci - dr, cr + di, w[0], w[1])
+    i2, r2 = _turned(ai - bi, ar - br, w[2], w[3])
+    i3, r3 = _turned(ci + dr, cr - di, w[4], w[5])
+    return (ar + br, r1, r2, r3), (ai + bi, i1, i2, i3)
+
+
+@routine
+def _fours_transposed(quad: Quad) -> Quad:
+    """Lanes 4j to 4j + 3 of vector k become lanes 4k to 4k + 3 of vector j."""
+    low, high = deinterleave_fours(quad[0], quad[1]), deinterleave_fours(quad[2], quad[3])
+    ac, bd = deinterleave_fours(low[0], high[0]), deinterleave_fours(low[1], high[1])
+    return ac[0], bd[0], ac[1], bd[1]
+
+
+@routine
+def _transposed(quad: Quad) -> Quad:
+    """Lane 4i + j of vector k becomes lane 4i + k of vector j."""
+    low, high = deinterleave_in_fours(quad[0], quad[1]), deinterleave_in_fours(quad[2], quad[3])
+    ac, bd = deinterleave_in_fours(low[0], high[0]), deinterleave_in_fours(low[1], high[1])
+    return ac[0], bd[0], ac[1], bd[1]
+
+
+@routine
+def forward_outer(
+    re: Pointer, im: Pointer, to_re: Pointer, to_im: Pointer, size: int, w: Pointer
+) -> tuple[Pointer, Pointer, Pointer]:
+    """Returns where the codelets' real parts, imaginary parts and first twiddles are."""
+    quarter = size >> 2
+    while quarter >= CODELET:
+        for start in range(0, size, 4 * quarter):
+            turns, w = _shared(w), pointer(w, 6)
+            for i in range(start, start + quarter, LANES):
+                a, b = load_quad(pointer(re, i), quarter), load_quad(pointer(im, i), quarter)
+                a, b = _butterfly(a, b, turns)
+                store_quad(pointer(to_re, i), a, quarter)
+                store_quad(pointer(to_im, i), b, quarter)
+        re, im, quarter = to_re, to_im, quarter >> 2
+    return re, im, w
+
+
+@routine
+def inverse_outer(re: Pointer, im: Pointer, size: int, w: Pointer) -> None:
+    """Undoes `forward_outer` in place, but for a scale. `w` is the codelets' first twiddles."""
+    quarter = CODELET
+    while quarter < size:
+        start = size
+        while start:
+            start, w = start - 4 * quarter, pointer(w, -6)
+            turns = _shared(w)
+            for i in range(start, start + quarter, LANES):
+                a, b = load_quad(pointer(re, i), quarter), load_quad(pointer(im, i), quarter)
+                a, b = _inverse_butterfly(a, b, turns)
+                store_quad(pointer(re, i), a, quarter)
+                store_quad(pointer(im, i), b, quarter)
+        quarter *= 4
+
+
+@routine
+def forward_codelet(re: Quad, im: Quad, first: Pointer, within: Pointer) -> tuple[Quad, Quad]:
+    re, im = _butterfly(re, im, _shared(first))
+    re, im = _butterfly(_fours_transposed(re), _fours_transposed(im), _by_lane(within))
+    return _butterfly(_transposed(re), _transposed(im), _by_lane(pointer(within, 6 * LANES)))
+
+
+@routine
+def inverse_codelet(re: Quad, im: Quad, first: Pointer, within: Pointer) -> tuple[Quad, Quad]:
+    re, im = _inverse_butterfly(re, im, _by_lane(pointer(within, 6 * LANES)))
+    re, im = _inverse_butterfly(_transposed(re), _transposed(im), _by_lane(within))
+    return _inverse_butterfly(_fours_transposed(re), _fours_transposed(im), _shared(first))
+
+
+@cache
+def twiddles_for(size: int, dtype: np.dtype) -> np.ndarray:
+    """The table for `forward` and `inverse`: the codelets' twiddles, then the outer passes'."""
+    shared, within = pass_twiddles(size)
+    table = aligned_zeros((len(within) + len(shared),), dtype)
+    table[:] = np.concatenate([within, shared])
+    return table
+
+
+@routine
+def _store_interleaved(to: Pointer, at: int, quad: Quad) -> None:
+    a, b, c, d = quad
     ac, bd = interleave(a, c), interleave(b, d)
     low, high = interleave(ac[0], bd[0]), interleave(ac[1], bd[1])
     store(to, at, low[0])
@@ -62,7 +199,7 @@ def _store_interleaved(to: Pointer, at: int, a: Vector, b: Vector, c: Vector, d:
 
 
 @routine
-def _load_interleaved(source: Pointer, at: int) -> tuple[Vector, Vector, Vector, Vector]:
+def _load_interleaved(source: Pointer, at: int) -> Quad:
     low = deinterleave(load(source, at), load(source, at + LANES))
     high = deinterleave(load(source, at + 2 * LANES), load(source, at + 3 * LANES))
     a, c = deinterleave(low[0], high[0])
@@ -71,62 +208,30 @@ def _load_interleaved(source: Pointer, at: int) -> tuple[Vector, Vector, Vector,
 
 
 @routine
-def forward(
-    re: Pointer, im: Pointer, spectrum: Pointer, size: int, twiddles: Pointer, spare: Pointer
-) -> None:
-    """The spectrum of `size` samples at `re` followed by `size` at `im`. Uses 2 * size of spare."""
-    quarter, factors = size // 4, 1
-    odd_passes = size & 0x44444444
-    to, other = (spectrum, spare) if odd_passes else (spare, spectrum)
-    while factors < size:
-        for i in range(0, quarter, LANES):
-            w = 6 * (i & (factors - 1))
-            ar, ai = load(re, i), load(im, i)
-            b, c, d = i + quarter, i + 2 * quarter, i + 3 * quarter
-            br, bi = _turned(load(re, b), load(im, b), twiddles, w)
-            cr, ci = _turned(load(re, c), load(im, c), twiddles, w + 2 * LANES)
-            dr, di = _turned(load(re, d), load(im, d), twiddles, w + 4 * LANES)
-            ar, ai, cr, ci = ar + cr, ai + ci, ar - cr, ai - ci
-            br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
-            _store_interleaved(to, 4 * i, ar + br, cr - di, ar - br, cr + di)
-            _store_interleaved(to, 4 * i + size, ai + bi, ci + dr, ai - bi, ci - dr)
-        twiddles = pointer(twiddles, 6 * (factors if factors > LANES else LANES))
-        re, im = to, pointer(to, size)
-        to, other = other, to
-        factors *= 4
+def forward(re: Pointer, im: Pointer, spectrum: Pointer, size: int, twiddles: Pointer) -> None:
+    """The spectrum of `size` samples at `re` followed by `size` at `im`."""
+    shared = pointer(twiddles, size // CODELET * CODELET_TWIDDLES)
+    re, im, w = forward_outer(re, im, spectrum, pointer(spectrum, size), size, shared)
+    for codelet in range(size // CODELET):
+        at, within = codelet * CODELET, pointer(twiddles, codelet * CODELET_TWIDDLES)
+        a, b = load_quad(pointer(re, at)), load_quad(pointer(im, at))
+        a, b = forward_codelet(a, b, pointer(w, 6 * codelet), within)
+        _store_interleaved(spectrum, at, a)
+        _store_interleaved(spectrum, size + at, b)
 
 
 @routine
-def inverse(spectrum: Pointer, size: int, twiddles: Pointer, spare: Pointer) -> Pointer:
-    """Undoes `forward`, times `size`. Overwrites both buffers; returns the one with the result."""
-    quarter, factors = size // 4, 1
-    while factors < size:
-        twiddles = pointer(twiddles, 6 * (factors if factors > LANES else LANES))
-        factors *= 4
-    while factors > 1:
-        factors //= 4
-        twiddles = pointer(twiddles, -6 * (factors if factors > LANES else LANES))
-        re, im = spare, pointer(spare, size)
-        for i in range(0, quarter, LANES):
-            w = 6 * (i & (factors - 1))
-            ar, br, cr, dr = _load_interleaved(spectrum, 4 * i)
-            ai, bi, ci, di = _load_interleaved(spectrum, 4 * i + size)
-            ar, ai, cr, ci = ar + cr, ai + ci, ar - cr, ai - ci
-            br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
-            store(re, i, ar + br)
-            store(im, i, ai + bi)
-            # With its parts swapped, a number is turned the other way.
-            yi, yr = _turned(ci - dr, cr + di, twiddles, w)
-            store(re, i + quarter, yr)
-            store(im, i + quarter, yi)
-            yi, yr = _turned(ai - bi, ar - br, twiddles, w + 2 * LANES)
-            store(re, i + 2 * quarter, yr)
-            store(im, i + 2 * quarter, yi)
-            yi, yr = _turned(ci + dr, cr - di, twiddles, w + 4 * LANES)
-            store(re, i + 3 * quarter, yr)
-            store(im, i + 3 * quarter, yi)
-        spectrum, spare = spare, spectrum
-    return spectrum
+def inverse(spectrum: Pointer, size: int, twiddles: Pointer) -> None:
+    """Undoes `forward` in place, times `size`."""
+    codelets = size // CODELET
+    w = pointer(twiddles, codelets * CODELET_TWIDDLES + 2 * (codelets - 1))
+    for codelet in range(codelets):
+        at, within = codelet * CODELET, pointer(twiddles, codelet * CODELET_TWIDDLES)
+        a, b = _load_interleaved(spectrum, at), _load_interleaved(spectrum, size + at)
+        a, b = inverse_codelet(a, b, pointer(w, 6 * codelet), within)
+        store_quad(pointer(spectrum, at), a)
+        store_quad(pointer(spectrum, size + at), b)
+    inverse_outer(spectrum, pointer(spectrum, size), size, w)
 
 
 @routine

@@ -1,4 +1,4 @@
-"""Following a signal's level: the limiter's gain, and the meter's readings."""
+"""Envelope followers: the look-ahead limiter's gain, and the meter's peak and RMS."""
 
 import numpy as np
 

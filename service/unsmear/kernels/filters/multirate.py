@@ -1,4 +1,4 @@
-"""The loops behind `MultirateFilter`, which owns the arrays.
+"""Polyphase decimation and interpolation: the SIMD loops of `MultirateFilter`.
 
 Everything is real here: a plane is one channel's real or imaginary part. Arrays, all C-contiguous:
 
@@ -215,10 +215,15 @@ def _merge_phases(early: Quad, late: Quad, factor: int) -> tuple[Quad, Quad]:
 
 @routine
 def _interpolate(
-    to: Pointer, x: Pointer, pitch: int, factor: int, step: int, routes: Pointer, terms: int,
-    h: Pointer, h_pitch: int, ages: int, width: int,
-) -> None:  # fmt: skip
+    to: Pointer,
+    source: tuple[Pointer, int],
+    factor: int,
+    step: int,
+    routing: tuple[Pointer, int],
+    phases: tuple[Pointer, int, int, int],
+) -> None:
     """A group of frames, `step` apart. Planes of x are `pitch` apart, and those of h `h_pitch`."""
+    (x, pitch), (routes, terms), (h, h_pitch, ages, width) = source, routing, phases
     zero = zeros_like(load(h, 0))
     # Last lanes first: what they write past a frame's end is then written over.
     for lane in range(width - LANES, -1, -LANES):
@@ -296,7 +301,8 @@ def run_multirate(
                 reach = done + start + (GROUP - 1) * step + width
                 fits = outputs == 1 and start >= 0 and reach <= len(y)  # so it needs no copy
                 to = pointer(y, done + start) if fits else pointer(frames, 0)
-                _interpolate(to, source, pitch, factor, step, route, terms, h, h_pitch, ages, width)
+                phases = h, h_pitch, ages, width
+                _interpolate(to, (source, pitch), factor, step, (route, terms), phases)
                 if not fits:
                     first, last = max(start, 0), min(start + GROUP * step, count)
                     target = pointer(y, (done + first) * outputs + plane)

@@ -1,4 +1,4 @@
-"""Running a multirate filter on a stream, with no added delay."""
+"""Streaming multirate filter: decimate, then interpolate, with no added delay."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The loop behind `Convolver`, which explains the method and lays out the memory.
+"""Partitioned overlap-save convolution: the SIMD loop of `Convolver`, which lays out its memory.
 
 Everything is real here: a plane is one channel's real or imaginary part. Each array handed to a
 kernel adds to the cost of a block, so all numbers are in one `memory`, and all sizes and
@@ -9,9 +9,9 @@ offsets in one `plan`: a header, then a row for each level (largest first), then
     history   (input planes, MARGIN + CAPACITY)   a ring of input; the margin repeats its end
     pending   (output planes, PERIOD)             the levels' share of the output, as a ring
     scratch   frames in the middle of a transform, or a chunk of each output plane
-    filters   (taps planes, leaves, PARTITIONS, 2 * LEAF)   a level's spectra of its taps
-    spectra   (input planes, leaves, SLOTS, 2 * LEAF)       a level's ring of spectra of frames
-    shared, within                                a level's twiddles, from `twiddles_for`
+    filters   (taps planes, codelets, PARTITIONS, 2 * CODELET)   a level's spectra of its taps
+    spectra   (input planes, codelets, SLOTS, 2 * CODELET)       a level's ring of spectra of frames
+    shared, within                                a level's twiddles, from `pass_twiddles`
 
 A level's frame f is the 2 * SIZE samples before sample f * SIZE. It is the last one needed for the
 SIZE outputs that start there.
@@ -19,13 +19,13 @@ SIZE outputs that start there.
 
 import numpy as np
 
-from unsmear.kernels.filters.fft_stages import (
-    LEAF,
-    LEAF_TWIDDLES,
-    join_leaf,
-    join_leaves,
-    split_leaf,
-    split_to_leaves,
+from unsmear.kernels.filters.fft import (
+    CODELET,
+    CODELET_TWIDDLES,
+    forward_codelet,
+    forward_outer,
+    inverse_codelet,
+    inverse_outer,
 )
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.vectors import (
@@ -48,7 +48,7 @@ from unsmear.kernels.simd.vectors import (
 )
 
 #: Outputs worked out together in direct form.
-CHUNK = 2 * LEAF
+CHUNK = 2 * CODELET
 #: Between a frame's real and imaginary parts, so that they use different sets of the cache.
 GAP = 5 * LANES
 
@@ -62,7 +62,7 @@ Chunk = tuple[Quad, Quad]
 
 
 @routine
-def _take_in(ring: Pointer, pitch: int, x: Pointer, planes: int, count: int) -> None:
+def _deinterleave_input(ring: Pointer, pitch: int, x: Pointer, planes: int, count: int) -> None:
     whole = count & -LANES if planes <= 2 else 0
     for i in range(0, whole, LANES):
         if planes == 1:
@@ -77,7 +77,7 @@ def _take_in(ring: Pointer, pitch: int, x: Pointer, planes: int, count: int) -> 
 
 
 @routine
-def _give_out(y: Pointer, sums: Pointer, planes: int, count: int) -> None:
+def _interleave_output(y: Pointer, sums: Pointer, planes: int, count: int) -> None:
     whole = count & -LANES if planes == 2 else 0
     for i in range(0, whole, LANES):
         low, high = interleave(load(sums, i), load(sums, i + CHUNK))
@@ -110,7 +110,7 @@ def _subtract_products(total: Quad, a: Quad, b: Quad) -> Quad:
 
 @routine
 def _load_chunk(source: Pointer) -> Chunk:
-    return load_quad(source), load_quad(pointer(source, LEAF))
+    return load_quad(source), load_quad(pointer(source, CODELET))
 
 
 @routine
@@ -156,15 +156,20 @@ def _transform_frames(
         older, slot = (first - 2) * size % capacity, first % slots
         for _ in range(first, end):
             newer = older + size if older + size < capacity else 0
-            re, im, w = split_to_leaves(
+            re, im, w = forward_outer(
                 pointer(ring, older), pointer(ring, newer), spare_re, spare_im, size, shared
             )
-            for leaf in range(size // LEAF):
-                a, b = load_quad(pointer(re, leaf * LEAF)), load_quad(pointer(im, leaf * LEAF))
-                a, b = split_leaf(a, b, pointer(w, 6 * leaf), pointer(within, leaf * LEAF_TWIDDLES))
-                to = pointer(spectra, 2 * LEAF * (leaf * slots + slot))
+            for codelet in range(size // CODELET):
+                a, b = (
+                    load_quad(pointer(re, codelet * CODELET)),
+                    load_quad(pointer(im, codelet * CODELET)),
+                )
+                a, b = forward_codelet(
+                    a, b, pointer(w, 6 * codelet), pointer(within, codelet * CODELET_TWIDDLES)
+                )
+                to = pointer(spectra, 2 * CODELET * (codelet * slots + slot))
                 store_quad(to, a)
-                store_quad(pointer(to, LEAF), b)
+                store_quad(pointer(to, CODELET), b)
             older, slot = newer, slot + 1 if slot + 1 < slots else 0
     level[TRANSFORMED] = end
 
@@ -175,8 +180,8 @@ def _add_partitions(
 ) -> Chunk:
     re, im = total
     for age in range(partitions):
-        xr, xi = _load_chunk(pointer(spectra, 2 * LEAF * slot))
-        hr, hi = _load_chunk(pointer(filters, 2 * LEAF * age))
+        xr, xi = _load_chunk(pointer(spectra, 2 * CODELET * slot))
+        hr, hi = _load_chunk(pointer(filters, 2 * CODELET * age))
         re = _subtract_products(_add_products(re, xr, hr), xi, hi)
         im = _add_products(_add_products(im, xr, hi), xi, hr)
         slot = (slot if slot else slots) - 1
@@ -187,31 +192,33 @@ def _add_partitions(
 def _use_frames(plan: Pointer, level: Pointer, memory: Pointer, planes: int, end: int) -> None:
     """Add a level's share to the pending output. The largest level, which comes first, sets it."""
     size, slots, partitions, first = level[SIZE], level[SLOTS], level[PARTITIONS], level[USED]
-    leaves, terms, period = size // LEAF, plan[TERMS], plan[PERIOD]
+    codelets, terms, period = size // CODELET, plan[TERMS], plan[PERIOD]
     spectra, filters = pointer(memory, level[SPECTRA]), pointer(memory, level[FILTERS])
-    w, within = pointer(memory, level[SHARED] + 2 * (leaves - 1)), pointer(memory, level[WITHIN])
+    w, within = pointer(memory, level[SHARED] + 2 * (codelets - 1)), pointer(memory, level[WITHIN])
     scratch, pitch = pointer(memory, plan[SCRATCH]), size + GAP
     is_largest, first_slot = size == plan[HEADER + SIZE], first % slots
     for plane in range(planes):
         route = pointer(plan, HEADER + plan[LEVELS] * ROW + 2 * terms * plane)
-        # Leaf by leaf, so that later frames find the spectra they share in the first cache.
-        for leaf in range(leaves):
-            re, slot = pointer(scratch, leaf * LEAF), first_slot
+        # Codelet by codelet, so that later frames find the spectra they share in the first cache.
+        for codelet in range(codelets):
+            re, slot = pointer(scratch, codelet * CODELET), first_slot
             for _ in range(first, end):
                 total = _zero_chunk(re)
                 for term in range(terms):
-                    x = pointer(spectra, (route[2 * term] * leaves + leaf) * slots * 2 * LEAF)
-                    h = (route[2 * term + 1] * leaves + leaf) * partitions * 2 * LEAF
+                    x = pointer(
+                        spectra, (route[2 * term] * codelets + codelet) * slots * 2 * CODELET
+                    )
+                    h = (route[2 * term + 1] * codelets + codelet) * partitions * 2 * CODELET
                     total = _add_partitions(total, x, slot, slots, pointer(filters, h), partitions)
-                turns = pointer(within, leaf * LEAF_TWIDDLES)
-                a, b = join_leaf(total[0], total[1], pointer(w, 6 * leaf), turns)
+                turns = pointer(within, codelet * CODELET_TWIDDLES)
+                a, b = inverse_codelet(total[0], total[1], pointer(w, 6 * codelet), turns)
                 store_quad(re, a)
                 store_quad(pointer(re, pitch), b)
                 re, slot = pointer(re, 2 * pitch), slot + 1 if slot + 1 < slots else 0
         for frame in range(first, end):
             re = pointer(scratch, 2 * pitch * (frame - first))
             im = pointer(re, pitch)
-            join_leaves(re, im, size, w)
+            inverse_outer(re, im, size, w)
             share = pointer(memory, plan[PENDING] + plane * period + (frame * size & (period - 1)))
             for i in range(0, size, LANES):
                 store(share, i, load(im, i) if is_largest else load(im, i) + load(share, i))
@@ -238,9 +245,9 @@ def _finish(plan: Pointer, memory: Pointer, y: Pointer, planes: int, at: int, co
                 sums = _add_direct(sums, x, pointer(head, routes[2 * term + 1] * length), length)
             place = to if goes_straight else pointer(spare, plane * CHUNK)
             store_quad(place, sums[0])
-            store_quad(pointer(place, LEAF), sums[1])
+            store_quad(pointer(place, CODELET), sums[1])
         if not goes_straight:
-            _give_out(to, pointer(spare, first - start), planes, last - first)
+            _interleave_output(to, pointer(spare, first - start), planes, last - first)
 
 
 @bare_kernel
@@ -257,7 +264,7 @@ def convolve(x: np.ndarray, y: np.ndarray, plan: np.ndarray, memory: np.ndarray)
             for row in range(0, inputs * pitch, pitch):
                 for i in range(row - margin, row, LANES):
                     store(ring, i, load(ring, capacity + i))
-        _take_in(pointer(ring, at), pitch, pointer(x, done * inputs), inputs, count)
+        _deinterleave_input(pointer(ring, at), pitch, pointer(x, done * inputs), inputs, count)
         position += count
         for index in range(header[LEVELS]):
             level = pointer(header, HEADER + index * ROW)

@@ -1,4 +1,4 @@
-"""Random numbers that depend only on a key and their index, and what is made from them."""
+"""Counter-based random numbers, which depend only on a key and an index, and noise made of them."""
 
 import numpy as np
 

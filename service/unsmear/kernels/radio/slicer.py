@@ -1,4 +1,4 @@
-"""The nearest point of a constellation, with no search."""
+"""Slicer: the nearest point of a constellation, with no search."""
 
 import numpy as np
 

@@ -39,11 +39,9 @@ def compare(
     delays: np.ndarray,
     corrections: np.ndarray,
     grid: tuple[int, int, float],
-    sums: np.ndarray,
-    counts: np.ndarray,
+    totals: tuple[np.ndarray, np.ndarray, np.ndarray],
     first: int,
     shift: int,
-    bins: np.ndarray,
 ) -> None:
     """Compare corrections[c] * x[n, c] with the reference `delays[c]` earlier.
 
@@ -51,7 +49,7 @@ def compare(
     reference energy are added to `sums` and to `bins[(first + n) >> shift]`; symbols, wrong symbols
     and wrong bits to `counts`. `grid` is `_label`'s, and has no rows if there is no modulation.
     """
-    columns, rows, scale = grid
+    (columns, rows, scale), (sums, counts, bins) = grid, totals
     x_complex, reference_complex = x.shape[2] == 2, reference.shape[2] == 2
     for c in range(x.shape[1]):
         lead, source = len(reference) - len(x) - delays[c], min(c, reference.shape[1] - 1)

@@ -1,4 +1,4 @@
-"""Work across the lanes of a vector from `vectors`, and comparisons of lanes."""
+"""Horizontal SIMD operations: sums, maxima and comparisons across the lanes of a vector."""
 
 import functools
 from collections.abc import Callable, Iterable

@@ -1,4 +1,4 @@
-"""Vectors of samples, real or complex, so that a kernel is written once for both.
+"""Split-complex SIMD vectors, so that a kernel is written once for real and complex samples.
 
 `Planes` is a pointer for each part of the samples, and `Samples` a vector for each part: one if
 they are real, two if complex. A single sample is an ordinary number.

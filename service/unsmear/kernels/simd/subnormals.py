@@ -1,4 +1,4 @@
-"""Taking subnormal numbers as zero inside a kernel: processors can be 100 times slower on them.
+"""Flush-to-zero (FTZ, DAZ) inside a kernel: processors can be 100 times slower on subnormals.
 
     mode = flush_subnormals()
     ...  # must not raise or return

@@ -1,4 +1,4 @@
-"""Pointers and vectors of LANES floats, for kernels that the compiler would not vectorise alone.
+"""SIMD vectors of LANES floats, and pointers, for kernels that LLVM would not vectorise alone.
 
 LLVM maps a vector on to whatever registers the processor has. Nothing here checks bounds.
 """

@@ -1,4 +1,4 @@
-"""The `apa` node."""
+"""Affine projection (APA) adaptive filter: the `apa` node."""
 
 from typing import Any
 
@@ -44,7 +44,9 @@ class ApaEngine(EqualizerEngine[ApaSettings]):
 
 
 class Apa(EqualizerNode[ApaSettings]):
-    """Learns a filter by affine projection: quicker than `lms` on coloured input.
+    """Affine projection (APA) adaptive filter (Ozeki and Umeda, 1984).
+
+    It converges faster than NLMS on coloured input.
 
     With the last `order` input windows as the rows of X, and d the delayed reference for each:
 

@@ -269,3 +269,6 @@ class AdaptiveNode(Node[A]):
     def taps(self) -> np.ndarray:
         """The taps learnt so far, `(length,)` or `(length, channels)`, as `fir` takes them."""
         return self.get()["taps"]
+
+    def _as_entry(self) -> dict[str, Any]:
+        return super()._as_entry() | (self._running.engine.learnt() if self._running else {})

@@ -1,4 +1,4 @@
-"""The `cma` node."""
+"""Blind equalization by the constant modulus algorithm (CMA): the `cma` node."""
 
 from typing import ClassVar, Self
 
@@ -75,7 +75,7 @@ class CmaEngine(EqualizerEngine[CmaSettings]):
 
 
 class Cma(EqualizerNode[CmaSettings]):
-    """Equalizes symbols with no reference, by the constant modulus algorithm.
+    """Blind equalizer: the constant modulus algorithm (CMA; Godard, 1980).
 
     With x the last `length` input samples, newest first, and s the constellation:
 

@@ -139,13 +139,16 @@ class EqualizerEngine(AdaptiveEngine[E]):
         """Fill `y` and learn. Returns the number of divergences."""
         instants = x if self.spacing == 1 else np.ascontiguousarray(x[self.wait :: self.spacing])
         assert len(d) == len(instants)  # the kernel checks no bounds
-        rls, apa = self.update_rule()
-        return self.kernels.equalize(
-            x, instants, d, np.empty_like(d), y, self.weights, self.fallback, self.history,
-            self.state, self.ring, self.sums, self.recent.rings, self.mask, self.lines,
-            self.regressor, self.packed, self.wait, self.position, self.bin_width, self.imaginary,
-            None if self.lean else 1, rls, apa,
+        memory = (
+            self.weights, self.fallback, self.history, self.state, self.ring, self.sums,
+            self.recent.rings,
         )  # fmt: skip
+        scratch = np.empty_like(d), self.mask, self.lines, self.regressor
+        clock = self.position, self.bin_width, self.wait
+        options = self.imaginary, None if self.lean else 1, *self.update_rule()
+        return self.kernels.equalize(
+            (x, instants, d, y), memory, scratch, self.packed, clock, *options
+        )
 
     def converted(
         self, x: np.ndarray, others: tuple[np.ndarray, ...]

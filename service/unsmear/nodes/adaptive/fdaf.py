@@ -1,4 +1,4 @@
-"""The `fdaf` node."""
+"""Frequency-domain adaptive filter (FDAF) for acoustic echo cancellation (AEC): the `fdaf` node."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -80,7 +80,7 @@ class FdafEngine(AdaptiveEngine[FdafSettings]):
     @property
     def taps(self) -> np.ndarray:
         """`(length, channels)`. They filter the input after its `bulk_delays`."""
-        return np.stack([canceller.tracker.taps for canceller in self.cancellers], axis=1)
+        return np.stack([canceller.kalman.taps for canceller in self.cancellers], axis=1)
 
     @property
     def bulk_delays(self) -> list[int]:
@@ -146,7 +146,7 @@ class FdafEngine(AdaptiveEngine[FdafSettings]):
     def _timing(self) -> dict[str, float]:
         figures = {}
         if self.settings.track_drift:
-            rates = [canceller.tracker.drift.rate for canceller in self.cancellers]
+            rates = [canceller.kalman.drift.rate for canceller in self.cancellers]
             figures["drift_ppm"] = 1e6 * float(np.median(rates))
         if self.settings.max_delay:
             peaks = np.abs(self.taps).argmax(axis=0) + self.bulk_delays
@@ -162,7 +162,7 @@ def _zero_faults(y: np.ndarray) -> bool:
 
 
 class Fdaf(AdaptiveNode[FdafSettings]):
-    """Learns a long filter in the frequency domain, to cancel an echo or follow a room.
+    """Frequency-domain adaptive filter (FDAF) and echo canceller (Enzner and Vary, 2006).
 
     With x the last `length` input samples after the bulk delay, and d the reference:
 

@@ -1,4 +1,4 @@
-"""The `hum` node."""
+"""Mains hum canceller: the `hum` node."""
 
 import math
 from typing import Any
@@ -90,7 +90,7 @@ class HumEngine(Engine[HumSettings]):
 
 
 class Hum(Node[HumSettings]):
-    """Cancels mains hum with no reference: y[n] = x[n] - sum over k of g[k] * Re(s[k, n]).
+    """Adaptive notch bank for mains hum: y[n] = x[n] - sum over k of g[k] * Re(s[k, n]).
 
     The phasor s[k] turns at k times the fundamental and is corrected by 2 pi width / rate times
     what the phasors and an offset leave unexplained. Their slip retunes the fundamental. g[k] goes

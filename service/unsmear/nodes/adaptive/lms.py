@@ -1,4 +1,4 @@
-"""The `lms` node."""
+"""LMS and normalized LMS (NLMS) adaptive filter and equalizer: the `lms` node."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -85,9 +85,11 @@ class LmsEngine(EqualizerEngine[LmsSettings]):
             self.fallback[:] = 0
         (channels, parts, width), real = self.weights.shape, self.real_dtype
         self.kernel = lms.lms
-        self.planes = aligned_zeros((3, parts, width + lms.CHUNK + 2 * PADDING), real)
-        self.delayed = aligned_zeros((lms.CHUNK, channels), self.dtype)
-        self.table = exact_block_lms.table_for(self.rule.keep, real)
+        self.scratch = (
+            aligned_zeros((3, parts, width + lms.CHUNK + 2 * PADDING), real),
+            aligned_zeros((lms.CHUNK, channels), self.dtype),
+            exact_block_lms.table_for(self.rule.keep, real),
+        )
 
     def gradient(self) -> Gradient:
         step = 0.0 if self.settings.step == "auto" else self.settings.step  # auto is frozen here
@@ -103,11 +105,14 @@ class LmsEngine(EqualizerEngine[LmsSettings]):
         recent = self.recent
         recent.head = end
         y = np.empty_like(x)
-        if divergences := self.kernel(
-            x, d, y, self.weights, self.fallback, self.history, self.state, self.ring, self.sums,
-            recent.rings, self.planes, self.delayed, self.table, self.packed, position,
-            self.bin_width,
-        ):  # fmt: skip
+        memory = (
+            self.weights, self.fallback, self.history, self.state, self.ring, self.sums,
+            recent.rings,
+        )  # fmt: skip
+        divergences = self.kernel(
+            x, d, y, memory, self.scratch, self.packed, position, self.bin_width
+        )
+        if divergences:
             self.counters["divergences"] += divergences
         self.position = end
         return y
@@ -121,7 +126,10 @@ class LmsEngine(EqualizerEngine[LmsSettings]):
 
 
 class Lms(EqualizerNode[LmsSettings]):
-    """Learns a filter by least mean squares (LMS, or NLMS if normalized), one update a sample.
+    """LMS or normalized LMS (NLMS) adaptive filter (Widrow and Hoff, 1960).
+
+    It makes one update a sample. With `feedback` it is a decision-feedback equalizer (DFE), and
+    `phase_step` adds a carrier PLL.
 
     With x the last `length` input samples, newest first, and d the reference:
 

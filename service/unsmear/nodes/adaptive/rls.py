@@ -1,4 +1,4 @@
-"""The `rls` node."""
+"""Recursive least-squares (RLS) adaptive filter and equalizer: the `rls` node."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ class RlsSettings(TrainedSettings):
         None, "how many taps; without it, as many as `taps` has, or else 32", ge=1, le=MAX_LENGTH
     )
     forgetting: float = live(
-        0.9999, "what is left of the weight of a sample after each later one", ge=0.5, le=1
+        0.9999, "forgetting factor λ; the memory is about 1 / (1 - λ) samples", ge=0.5, le=1
     )
 
 
@@ -52,7 +52,9 @@ class RlsEngine(EqualizerEngine[RlsSettings]):
 
 
 class Rls(EqualizerNode[RlsSettings]):
-    """Learns a filter by recursive least squares, in about twice as many samples as it has taps.
+    """Recursive least-squares (RLS) adaptive filter.
+
+    It converges in about twice as many samples as it has taps.
 
     With x the last `length` input samples, newest first, and d the reference:
 

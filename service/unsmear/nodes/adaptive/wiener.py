@@ -1,4 +1,4 @@
-"""The `wiener` node."""
+"""Adaptive Wiener filter: the `wiener` node."""
 
 import weakref
 from collections.abc import Callable, Mapping
@@ -30,7 +30,7 @@ class WienerSettings(AdaptiveSettings):
     )
     forgetting: float | None = live(
         None,
-        "what is left of the correlations after each sample; without it, a memory of "
+        "forgetting factor λ of the correlations; without it, a memory of "
         "10,000 samples or 20 times `length`, whichever is more",
         gt=0,
         le=1,
@@ -198,9 +198,10 @@ class WienerEngine(AdaptiveEngine[WienerSettings]):
 
     def _filter_span(self, x: np.ndarray, d: np.ndarray, y: np.ndarray, now: int) -> None:
         filters = self.weights, self.old_weights, self.history
-        sums = self.auto, self.cross, self.energy, (self.detectors, self.resumed, self.first)
+        sums = self.auto, self.cross, self.energy
+        restarts = self.detectors, self.resumed, self.first
         rule = self.fade_end, self.fade, self.forgetting, self._is_learning(now)
-        if overflows := self.correlate(x, d, y, *filters, *sums, now, *rule):
+        if overflows := self.correlate(x, d, y, filters, sums, restarts, now, rule):
             self.counters["overflows"] += overflows
 
     def _submit(self, now: int) -> None:
@@ -238,7 +239,7 @@ def _copied(problem: dict[str, Any]) -> dict[str, Any]:
 
 
 class Wiener(AdaptiveNode[WienerSettings]):
-    """Learns a filter by solving the normal equations R w = p, again and again.
+    """Wiener filter: solves the Wiener-Hopf equations R w = p at regular intervals.
 
     With x the input and d the reference, at each multiple n of `interval` it finds the w that
     minimises

@@ -1,4 +1,4 @@
-"""The `channel` node."""
+"""Channel simulator: the `channel` node."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -80,7 +80,7 @@ class ChannelEngine(Engine[ChannelSettings]):
 
 
 class Channel(Node[ChannelSettings]):
-    """Smears a signal as a room, cable or radio path does: y[n] = sum over k of taps[k] * x[n - k].
+    """Channel simulator, a tapped delay line: y[n] = sum over k of taps[k] * x[n - k].
 
     The taps come from `taps`, `preset` or `path_delays`, and may fade. Then, in this order, come
     1 / A(z), clock offset, carrier offset, phase noise, IQ imbalance, clipping and quantisation.

@@ -7,7 +7,7 @@ import numpy as np
 
 from unsmear.nodes.channels.channel_settings import MAX_SPAN, ChannelSettings
 from unsmear.nodes.channels.impairments import Drifting
-from unsmear.nodes.core.random_sequence import key_for
+from unsmear.nodes.channels.random_sequence import key_for
 from unsmear.nodes.core.stream import Ports
 from unsmear.nodes.filters.fir import FirEngine
 

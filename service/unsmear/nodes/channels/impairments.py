@@ -7,8 +7,8 @@ import numpy as np
 
 from unsmear.nodes.channels.channel_settings import ChannelSettings
 from unsmear.nodes.channels.multipath import WIDTH, sinc_pulses
+from unsmear.nodes.channels.random_sequence import RandomSequence, key_for
 from unsmear.nodes.core.engine import Engine
-from unsmear.nodes.core.random_sequence import Draws, key_for
 from unsmear.nodes.core.stream import Ports, Stream
 
 _CLOCK_PHASES = 256
@@ -93,7 +93,7 @@ class PhaseNoise(Engine[ChannelSettings]):
         super().__init__(settings, ports)
         self.key = key_for(settings.seed, "channel phase", ports.name)
         self.position, self.turns = 0, 0.0
-        self._draws = Draws(Stream(ports.input.rate))
+        self._draws = RandomSequence(Stream(ports.input.rate))
         self._step = math.sqrt((settings.phase_noise or 0) / (2 * math.pi * ports.input.rate))
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:

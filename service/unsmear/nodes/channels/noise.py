@@ -1,4 +1,4 @@
-"""The `noise` node."""
+"""Additive noise: AWGN, pink, impulsive and hum: the `noise` node."""
 
 import math
 from typing import ClassVar, Literal, Self
@@ -9,9 +9,9 @@ from pydantic import model_validator
 from unsmear.design.modulations import bits_per_symbol
 from unsmear.errors import bad_setting
 from unsmear.nodes.channels.noise_kinds import Hum, Impulses, pink_from, pink_state
+from unsmear.nodes.channels.random_sequence import RandomSequence, key_for
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
-from unsmear.nodes.core.random_sequence import Draws, key_for
 from unsmear.nodes.core.settings import Settings, fixed, live
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.radio.modulation import ModulationName
@@ -83,7 +83,7 @@ class NoiseEngine(Engine[NoiseSettings]):
         self.position = self.phase = 0
         self.energy, self.pink = np.zeros((stream.channels, SUMS)), pink_state(stream)
         self._add_noise = add_noise
-        self._draws = Draws(stream, settings.distribution == "uniform")
+        self._draws = RandomSequence(stream, settings.distribution == "uniform")
         self._impulses = Impulses(stream, settings.probability)
         self._hum = Hum(stream, settings.frequency, settings.harmonics)
         self._is_white = settings.kind == "white"
@@ -94,7 +94,7 @@ class NoiseEngine(Engine[NoiseSettings]):
         self._scale = level * (1 if settings.kind == "hum" else self._draws.unit)
 
     def warm(self) -> None:
-        white = Draws(self.ports.output).draw(0, 0, 0)
+        white = RandomSequence(self.ports.output).draw(0, 0, 0)
         pink_from(white, self.pink, 1.0, white.dtype)
         super().warm()
 
@@ -120,7 +120,7 @@ class NoiseEngine(Engine[NoiseSettings]):
 
 
 class Noise(Node[NoiseSettings]):
-    """Adds noise: y[n] = x[n] + s w[n], where w has unit power, real or complex.
+    """Additive noise (AWGN and others): y[n] = x[n] + s w[n], where w has unit power.
 
     s is `rms`, or sqrt(P / SNR). P is `signal_power` if given, and otherwise the channel's mean of
     |x|^2 from the first sample to sample n. SNR is `snr_db`, or Eb/N0 times bits a symbol over

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from unsmear.nodes.core.random_sequence import Draws
+from unsmear.nodes.channels.random_sequence import RandomSequence
 from unsmear.nodes.core.stream import Stream
 
 # One-pole filters whose sum has a power gain of 1/f from 0.0002 to 0.47 of the rate (a fit in dB).
@@ -38,7 +38,7 @@ class Impulses:
     """Keeps each sample of white noise with a probability, and scales it to keep the power."""
 
     def __init__(self, stream: Stream, probability: float) -> None:
-        self._chances = Draws(replace(stream, is_complex=False), uniform=True)
+        self._chances = RandomSequence(replace(stream, is_complex=False), uniform=True)
         self._threshold = math.sqrt(3) * (2 * probability - 1)
         self._gain = np.float32(probability**-0.5)
 

@@ -24,8 +24,10 @@ class NodeKind(Generic[S]):
     role: ClassVar[str] = "processor"
 
     def __init_subclass__(cls, **keywords: Any) -> None:
-        """Give every processor, users' own included, `bypass` and `reset`."""
+        """Give every processor `bypass` and `reset`, and a user's own node a type name."""
         super().__init_subclass__(**keywords)
+        if hasattr(cls, "engine_class") and not hasattr(cls, "type_name"):
+            cls.type_name = cls.__name__
         if cls.role == "processor" and isinstance(getattr(cls, "settings_class", None), type):
             SWITCHABLE.add(cls.settings_class)
         if isinstance(stated := vars(cls).get("delay_of"), classmethod):

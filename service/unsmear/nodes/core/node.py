@@ -1,7 +1,9 @@
 """A node used alone, with no pipeline and no sockets."""
 
+import copy
 import math
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Mapping
@@ -12,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.errors import InputError, bad_setting, near_miss, shown
+from unsmear.nodes.core.blocks import as_block, converted, is_double, shaped_like
 from unsmear.nodes.core.engine import S
 from unsmear.nodes.core.kind import NodeKind
 from unsmear.nodes.core.running import RunningNode
@@ -49,6 +52,9 @@ class Node(NodeKind[S]):
             settings["rate"] = rate
         context = Context(self._rate)
         self._settings = self.settings_class.from_values(settings, context)
+        #: Times and file names as they were written, for a pipeline to read at its own rate.
+        self._written: dict[str, Any] = {}
+        self._note_written(settings)
         _warn(context)
 
     def process(self, x: ArrayLike, reference: ArrayLike | None = None) -> np.ndarray:
@@ -74,6 +80,7 @@ class Node(NodeKind[S]):
             fade = round(fade * ports.output.rate / ports.input.rate)
             running.fade_to(running.prepare(settings), frozenset(changes), fade)
             self._settings = settings
+        self._note_written(changes)
         _warn(context)
 
     def get(self) -> dict[str, Any]:
@@ -117,7 +124,7 @@ class Node(NodeKind[S]):
             running = RunningNode(self.engine_class, settings, Ports(first, tuple(others), output))
             running.load(state)
         self.close()
-        self._settings, self._running = settings, running
+        self._settings, self._running, self._written = settings, running, {}
 
     def reset(self) -> None:
         """Forget every sample seen, and all that was learnt from them."""
@@ -163,6 +170,14 @@ class Node(NodeKind[S]):
     def __exit__(self, *error: object) -> None:
         self.close()
 
+    def _note_written(self, values: Mapping[str, Any]) -> None:
+        self._written = {key: value for key, value in self._written.items() if key not in values}
+        self._written |= copy.deepcopy({k: v for k, v in values.items() if _has_text(v)})
+
+    def _as_entry(self) -> dict[str, Any]:
+        """Its settings, for a pipeline."""
+        return {k: self._written.get(k, value) for k, value in self._settings.given().items()}
+
     def _input_stream(self) -> Stream:
         if self._running:
             return self._running.ports.input
@@ -186,32 +201,24 @@ class Node(NodeKind[S]):
         return y if signals[0] is blocks[0] or y.shape[1] > 1 else y.ravel()
 
     def _convert_and_process(self, signals: tuple[ArrayLike, ...]) -> np.ndarray:
-        arrays = [_as_array(x) for x in signals]
-        blocks = [x[:, None] if x.ndim == 1 else x for x in arrays]
+        blocks = [as_block(x) for x in signals]
         running = self._running
         first, *others = self._streams_of(blocks)
         if len(blocks[0]) == 0:  # says nothing of the stream: `[]` is float64 by accident
             output = self.output_of(self._settings, first, tuple(others))
-            return _shaped_like(arrays[0], (running.ports.output if running else output).zeros(0))
+            return shaped_like(signals[0], (running.ports.output if running else output).zeros(0))
         running = running or self._open(first, tuple(others))
-        blocks = _converted(blocks, running.ports)
+        blocks = converted(blocks, (running.ports.input, *running.ports.others))
         y = running.run(*blocks)
-        return _shaped_like(arrays[0], y.copy() if y is blocks[0] else y)
+        return shaped_like(signals[0], y.copy() if y is blocks[0] else y)
 
     def _streams_of(self, blocks: list[np.ndarray]) -> list[Stream]:
-        for x in blocks:
-            if x.ndim != 2 or x.shape[1] == 0 or x.dtype.kind not in "biufc":
-                raise InputError(
-                    f"a block is numbers shaped (samples,) or (samples, channels), "
-                    f"not {x.dtype} shaped {x.shape}"
-                )
         count = len(blocks[0])
         for x in blocks[1:]:
             if len(x) != (due := self._reference_length(count)):
                 remedy = "make them equal" if due == count else f"give {due}, one for each symbol"
                 raise InputError(f"inputs of {count} and {len(x)} samples; {remedy}")
-        is_single = blocks[0].dtype.char in "efF"
-        double = self._precision == "double" if self._precision else not is_single
+        double = is_double(blocks[0], self._precision)
         rate = self._rate or DEFAULT_RATE
         first, *others = (Stream(rate, x.shape[1], x.dtype.kind == "c", double) for x in blocks)
         spacing = self.spacing_of(self._settings, first)
@@ -283,28 +290,7 @@ def _warn(context: Context) -> None:
         warnings.warn(notice, stacklevel=3)
 
 
-def _as_array(x: ArrayLike) -> np.ndarray:
-    try:
-        return np.asarray(x)
-    except ValueError:
-        raise InputError("a block's rows differ in length; give each one value a channel") from None
-
-
-def _shaped_like(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return y[:, 0] if x.ndim == 1 and y.shape[1] == 1 else y
-
-
-def _converted(blocks: list[np.ndarray], ports: Ports) -> list[np.ndarray]:
-    streams = (ports.input, *ports.others)
-    remedy = "call reset() to start another kind of stream"
-    if len(blocks) != len(streams):
-        raise InputError(f"earlier blocks came with {len(streams)} input(s); {remedy}")
-    for x, stream in zip(blocks, streams, strict=True):
-        if x.shape[1] != stream.channels:
-            raise InputError(f"{x.shape[1]} channel(s) after {stream.channels}; {remedy}")
-        if x.dtype.kind == "c" and not stream.is_complex:
-            raise InputError(f"a complex block after real ones; {remedy}")
-    with np.errstate(over="ignore"):
-        return [
-            np.require(x, s.dtype, ("C", "A", "W")) for x, s in zip(blocks, streams, strict=True)
-        ]
+def _has_text(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_text, value))
+    return isinstance(value, str | os.PathLike | Mapping)

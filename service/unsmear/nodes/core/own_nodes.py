@@ -21,11 +21,27 @@ from unsmear.nodes.core.settings import Settings
 
 ENTRY_POINTS = "unsmear.nodes"
 
+_classes: dict[str, type[Node]] = {}
+
 
 @functools.cache
 def offered() -> dict[str, str]:
     """By type name, `module:Class`."""
     return {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
+
+
+def type_name_of(kind: type[Node]) -> str:
+    """A name by which `own_class` finds this very class, even one that cannot be imported."""
+    name = f"{kind.__module__}:{kind.__qualname__}"
+    if _classes.setdefault(name, kind) is not kind:  # defined again, as in a notebook
+        _classes[name := f"{name}@{id(kind):x}"] = kind
+    return name
+
+
+def is_importable(type_name: str) -> bool:
+    """Whether another process can find this type of node."""
+    home, _, class_name = type_name.rpartition(":")
+    return type_name not in _classes or (home != "__main__" and class_name.isidentifier())
 
 
 def own_class(type_name: str, folder: Path) -> type[Node]:
@@ -42,13 +58,14 @@ def own_class(type_name: str, folder: Path) -> type[Node]:
 @functools.cache
 def _checked(type_name: str, home: str, class_name: str) -> type[Node]:
     try:
-        module = _from_file(home) if home.endswith(".py") else import_module(home)
+        load = _from_file if home.endswith(".py") else import_module
+        module = None if type_name in _classes else load(home)
     except (Exception, SystemExit) as error:
         lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == home]
         place = f"{home}, line {lines[-1]}" if lines else home
         cause = f"{type(error).__name__}: {error}"
         raise bad_setting("type", f"cannot load {place}: {cause}; correct or install it") from None
-    kind: Any = getattr(module, class_name, None)
+    kind: Any = _classes.get(type_name) or getattr(module, class_name, None)
     if not _is_a(kind, Node):
         message = (
             f"{home} has no node class {shown(class_name)}; subclass unsmear.nodes.custom.Node"

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema
 
+from unsmear.design.result import Design
 from unsmear.errors import bad_setting, shown
 from unsmear.formats.coefficients.hints import TapsHints, hints_from
 from unsmear.formats.coefficients.limits import MAX_TAPS as MAX_TAPS
@@ -100,7 +101,11 @@ def to_number(value: object) -> float | complex:
 
 
 def to_array(value: object) -> np.ndarray:
-    """A read-only float64 or complex128 copy of a list, a list of rows or an array."""
+    """A read-only float64 or complex128 copy of a list, a list of rows, an array or a design."""
+    if isinstance(value, Design):
+        if "taps" not in (settings := value.settings()):
+            raise ValueError(f"this design has {' and '.join(settings)}; pass **design.settings()")
+        value = settings["taps"]
     if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) == 0:
         raise ValueError(f"{shown(value)} is not a list of numbers or a file; write [1, 0.5]")
     if len(value) > MAX_TAPS:
@@ -211,6 +216,16 @@ def _taps(value: object, info: ValidationInfo) -> np.ndarray:
     return to_array(load_taps(path, context.rate, context.notices.append, hints))
 
 
+def _grid(value: object, info: ValidationInfo) -> np.ndarray:
+    if not isinstance(value, str | os.PathLike | dict):
+        return to_array(value)
+    from unsmear.formats.coefficients.grid import read_grid
+
+    context = context_of(info)
+    path, hints = context.coefficient_file(value, info.field_name)
+    return to_array(read_grid(path, context.notices.append, hints))
+
+
 def _schema(kind: str, *types: str) -> WithJsonSchema:
     return WithJsonSchema({"type": list(types) if types[1:] else types[0], "format": kind})
 
@@ -224,6 +239,8 @@ Number = Annotated[
 ]
 #: `(length,)` or `(length, channels)`, from a list or from one or more files, at the stream's rate.
 Taps = Annotated[np.ndarray, PlainValidator(_taps), _schema("taps", "array", "string", "object")]
+#: Unlike `Taps`, a file keeps its shape and is never converted in rate.
+Grid = Annotated[np.ndarray, PlainValidator(_grid), _schema("grid", "array", "string")]
 InputFile = Annotated[Path, PlainValidator(input_file), _schema("file", "string")]
 #: It need not exist yet.
 Folder = Annotated[Path, PlainValidator(_folder), _schema("file", "string")]

@@ -1,4 +1,4 @@
-"""The `gain` node."""
+"""Gain: the `gain` node."""
 
 from dataclasses import replace
 
@@ -31,7 +31,7 @@ class GainEngine(Engine[GainSettings]):
 
 
 class Gain(Node[GainSettings]):
-    """Scales a signal: y[n] = gain * 10^(gain_db / 20) * x[n]."""
+    """Gain: y[n] = gain * 10^(gain_db / 20) * x[n]."""
 
     type_name = "gain"
     settings_class = GainSettings

@@ -1,4 +1,4 @@
-"""The `limiter` node."""
+"""Look-ahead peak limiter: the `limiter` node."""
 
 import math
 from typing import Any, Self
@@ -82,7 +82,7 @@ class LimiterEngine(Engine[LimiterSettings]):
 
 
 class Limiter(Node[LimiterSettings]):
-    """Keeps every sample under a ceiling without clipping: y[n] = g[n] * x[n - lookahead].
+    """Look-ahead peak limiter, which never clips: y[n] = g[n] * x[n - lookahead].
 
     g falls in a straight line over `lookahead` to ceiling / peak, and comes back with the time
     constant `release`. All channels share it. A signal under the ceiling passes unchanged.

@@ -1,4 +1,4 @@
-"""The `mix` node."""
+"""Matrix mixer: the `mix` node."""
 
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
@@ -9,11 +9,10 @@ from pydantic import PlainValidator, WithJsonSchema
 
 from unsmear.errors import bad_setting, shown
 from unsmear.nodes.core.engine import Engine
-from unsmear.nodes.core.grid_setting import Grid
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, fixed, live
 from unsmear.nodes.core.stream import Ports, Stream
-from unsmear.nodes.core.values import MAX_CHANNELS, to_array
+from unsmear.nodes.core.values import MAX_CHANNELS, Grid, to_array
 
 
 def _gains(value: Any) -> np.ndarray:
@@ -59,7 +58,7 @@ class MixEngine(Engine[MixSettings]):
 
 
 class Mix(Node[MixSettings]):
-    """Adds signals, then mixes channels: y[n] = matrix @ (sum over i of gains[i] * x_i[n]).
+    """Matrix mixer: y[n] = matrix @ (sum over i of gains[i] * x_i[n]).
 
     The inputs have the same number of channels, or one, which is added to every channel. They are
     not lined up: each keeps its own delay.

@@ -1,4 +1,4 @@
-"""The `delay` node."""
+"""Delay line: the `delay` node."""
 
 from typing import Any, Self
 
@@ -49,7 +49,7 @@ class DelayEngine(Engine[DelaySettings]):
 
 
 class Delay(Node[DelaySettings]):
-    """Delays a signal by a whole number of samples, exactly: y[n] = x[n - delay]."""
+    """Delay line of a whole number of samples: y[n] = x[n - delay]."""
 
     type_name = "delay"
     settings_class = DelaySettings

@@ -1,4 +1,4 @@
-"""The `fir` node, and the base of every node that convolves its input with `taps`."""
+"""FIR filter, and the base of every node that convolves its input with `taps`."""
 
 from dataclasses import replace
 from typing import Any, Self, TypeVar
@@ -96,7 +96,7 @@ class ConvolvingNode(Node[F]):
 
 
 class Fir(ConvolvingNode[FirSettings]):
-    """Filters a signal: y[n] = sum over k of taps[k] * x[n - k].
+    """FIR filter, by partitioned convolution: y[n] = sum over k of taps[k] * x[n - k].
 
     No delay is added at any block size or length; the delay stated is that of the largest tap.
     Taps with several columns filter a channel each, or make that many channels out of one.

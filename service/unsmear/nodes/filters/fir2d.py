@@ -1,4 +1,4 @@
-"""The `fir2d` node."""
+"""2-D FIR filter: the `fir2d` node."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -7,11 +7,10 @@ import numpy as np
 
 from unsmear.errors import bad_setting
 from unsmear.nodes.core.engine import Engine
-from unsmear.nodes.core.grid_setting import Grid
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, fixed, live
 from unsmear.nodes.core.stream import Ports, Stream
-from unsmear.nodes.core.values import MAX_CHANNELS, Samples, check_held
+from unsmear.nodes.core.values import MAX_CHANNELS, Grid, Samples, check_held
 
 #: The limit on a kernel's rows and on its columns.
 MAX_SIZE = 1024
@@ -78,7 +77,7 @@ class Fir2dEngine(Engine[Fir2dSettings]):
 
 
 class Fir2d(Node[Fir2dSettings]):
-    """Filters along time and across channels: y[n, c] = sum of taps[i, j] * x[n - i, c + m - j].
+    """2-D FIR filter over time and channels: y[n, c] = sum of taps[i, j] * x[n - i, c + m - j].
 
     m = (columns - 1) // 2 centres the kernel across channels, as scipy's `convolve2d` does in mode
     `same`. Channels beyond the edges are zero. It is causal in time: the delay is (rows - 1) / 2

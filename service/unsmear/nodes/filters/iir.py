@@ -1,4 +1,4 @@
-"""The `iir` node."""
+"""IIR filter: the `iir` node."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -123,7 +123,7 @@ class IirEngine(RecursiveEngine[IirSettings]):
 
 
 class Iir(RecursiveNode[IirSettings]):
-    """A recursive filter: a[0] y[n] = sum of b[k] x[n - k] - sum over k > 0 of a[k] y[n - k].
+    """IIR filter: a[0] y[n] = sum of b[k] x[n - k] - sum over k > 0 of a[k] y[n - k].
 
     The state is double precision in any stream. The delay stated is that of the impulse response's
     peak. A new filter starts warmed on up to 16,384 samples of past input. An output that overflows

@@ -1,4 +1,4 @@
-"""The `multirate` node."""
+"""Multirate narrow-band filter: the `multirate` node."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -165,7 +165,7 @@ class MultirateEngine(Engine[MultirateSettings]):
 
 
 class Multirate(Node[MultirateSettings]):
-    """Runs a narrow-band filter cheaply: filter with g, keep every factor-th sample, filter with h.
+    """Multirate narrow-band filter: filter with g, keep every factor-th sample, filter with h.
 
     v[m] = sum over k of g[k] * x[m * factor - k] and y[n] = sum over m of h[n - m * factor] * v[m],
     at (len(g) + len(h)) / factor multiplies a sample. The rate out is the rate in. Samples count

@@ -1,4 +1,4 @@
-"""The `peq` node."""
+"""Parametric equalizer (PEQ): the `peq` node."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -183,7 +183,7 @@ class PeqEngine(RecursiveEngine[PeqSettings]):
 
 
 class Peq(RecursiveNode[PeqSettings]):
-    """A parametric equalizer: H(z) = 10^(preamp_db / 20) * the product of the filters' responses.
+    """Parametric equalizer (PEQ): H(z) = 10^(preamp_db / 20) * the product of the filters' H(z).
 
     The filters are the Audio EQ Cookbook's biquads. `type` is peaking, lowshelf, highshelf,
     lowpass, highpass, bandpass, notch, allpass, linkwitz_riley_lowpass, linkwitz_riley_highpass

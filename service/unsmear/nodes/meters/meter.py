@@ -1,4 +1,4 @@
-"""The `meter` node."""
+"""Level meter: the `meter` node."""
 
 import math
 from typing import Any
@@ -53,7 +53,7 @@ class MeterEngine(Engine[MeterSettings]):
 
 
 class Meter(Sink[MeterSettings]):
-    """Measures each channel's level in dBFS, for `status`, and passes its input on: y[n] = x[n].
+    """Level meter: each channel's level in dBFS, for `status`. It passes its input on.
 
     With k = exp(-1 / window), `rms_db` follows p[n] = k p[n-1] + (1 - k) |x[n]|^2, and `peak_db`
     follows max(k peak[n-1], |x[n]|). `max_db` is the largest sample so far, and `overs` counts

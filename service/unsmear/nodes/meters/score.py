@@ -1,4 +1,4 @@
-"""The `score` node."""
+"""Error meter: MSE, EVM, and symbol and bit error rates: the `score` node."""
 
 import math
 from typing import Any
@@ -176,7 +176,7 @@ class ScoreEngine(Engine[ScoreSettings]):
     ) -> None:
         self._compare(
             *(_in_parts(x), _in_parts(line), self.delays, self.corrections, self._grid),
-            *(sums, counts, first, self.shift, self.bins),
+            *((sums, counts, self.bins), first, self.shift),
         )
 
     def figures(self) -> dict[str, Any]:
@@ -226,7 +226,7 @@ def _in_parts(x: np.ndarray) -> np.ndarray:
 
 
 class Score(Sink[ScoreSettings]):
-    """Measures its input against what was sent, and passes it on: y[n] = x[n].
+    """Error meter: compares its input with what was sent, and passes it on: y[n] = x[n].
 
     The error is e[n] = c x[n] - reference[n - delay]. `mse_db` is its power over the reference's,
     which is 1 for symbols, and `evm_percent` is the root of that. `ser` and `ber` come from the

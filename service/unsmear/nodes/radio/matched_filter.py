@@ -1,4 +1,4 @@
-"""The `matched_filter` node."""
+"""Root-raised-cosine (RRC) matched filter: the `matched_filter` node."""
 
 import math
 from dataclasses import replace
@@ -68,7 +68,7 @@ class MatchedFilterEngine(PolyphaseEngine[MatchedFilterSettings]):
 
 
 class MatchedFilter(Node[MatchedFilterSettings]):
-    """Turns root-raised-cosine pulses back into symbols, at unit gain.
+    """Root-raised-cosine (RRC) matched filter: turns pulses back into symbols, at unit gain.
 
     y[m] = sum over n of x[n] p[m S / R - n] / sqrt(S), where p is the pulse of unit energy, S is
     `samples_per_symbol` and R is `output_samples_per_symbol`. After a shaped `symbols` source, the

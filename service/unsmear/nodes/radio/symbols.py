@@ -1,4 +1,4 @@
-"""The `symbols` node."""
+"""Source of PAM, PSK and QAM symbols: the `symbols` node."""
 
 import math
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from unsmear.design.modulations import bits_per_symbol, points, root_raised_cosine
+from unsmear.nodes.channels.random_sequence import key_for
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Source
-from unsmear.nodes.core.random_sequence import key_for
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_CHANNELS, Samples

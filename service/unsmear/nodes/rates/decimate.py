@@ -1,4 +1,4 @@
-"""The `decimate` node."""
+"""Polyphase decimator: the `decimate` node."""
 
 from unsmear.nodes.core.settings import fixed, live
 from unsmear.nodes.core.values import Taps
@@ -14,7 +14,7 @@ class DecimateSettings(RateSettings):
 
 
 class Decimate(RateNode[DecimateSettings]):
-    """Lowers the rate by a whole factor: y[m] = sum over k of taps[k] * x[m * factor - k].
+    """Polyphase decimator: y[m] = sum over k of taps[k] * x[m * factor - k].
 
     Only the samples kept are computed. The delay stated is the largest tap's, in input samples.
 

@@ -1,4 +1,4 @@
-"""The `interpolate` node."""
+"""Polyphase interpolator: the `interpolate` node."""
 
 from unsmear.nodes.core.settings import fixed, live
 from unsmear.nodes.rates.rate_change import (
@@ -19,7 +19,7 @@ class InterpolateSettings(RateSettings):
 
 
 class Interpolate(RateNode[InterpolateSettings]):
-    """Raises the rate by a whole factor: y[m] = sum over k of taps[m - k * factor] * x[k].
+    """Polyphase interpolator: y[m] = sum over k of taps[m - k * factor] * x[k].
 
     Taps are used as given: those that add up to `factor` keep the level. The delay stated is the
     largest tap's, in input samples.

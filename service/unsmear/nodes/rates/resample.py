@@ -1,4 +1,4 @@
-"""The `resample` node."""
+"""Polyphase rational resampler: the `resample` node."""
 
 from fractions import Fraction
 from typing import Self
@@ -57,7 +57,7 @@ def _nearest_allowed(ratio: Fraction) -> Fraction:
 
 
 class Resample(RateNode[ResampleSettings]):
-    """Changes the rate by up / down: y[m] = sum over k of taps[m * down - k * up] * x[k].
+    """Polyphase resampler, by up / down: y[m] = sum over k of taps[m * down - k * up] * x[k].
 
     This is `scipy.signal.upfirdn` on a stream. Taps are used as given: those that add up to `up`
     keep the level. The delay stated is the largest tap's, in input samples.

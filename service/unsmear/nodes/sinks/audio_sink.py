@@ -1,4 +1,4 @@
-"""The `audio_sink` node."""
+"""Playback on a sound device: the `audio_sink` node."""
 
 from typing import Any, ClassVar, Self
 
@@ -44,7 +44,7 @@ class AudioSinkEngine(DeviceEngine[AudioSinkSettings]):
 
     def close(self) -> None:
         try:
-            if self._playback and self._keeper:
+            if self._playback and self._supervisor:
                 self._playback.drain()
         finally:
             super().close()

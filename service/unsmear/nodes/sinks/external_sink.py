@@ -8,7 +8,7 @@ from unsmear.errors import RunError, bad_setting
 from unsmear.formats.signals.samples import ENCODINGS
 from unsmear.nodes.core.engine import Engine, S
 from unsmear.nodes.core.stream import Ports, Stream
-from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, Backlog, Outflow
+from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, Backlog, SampleWriter
 
 #: With this much waiting for the reader, the stream is held back.
 FULL_BYTES = 2**18
@@ -31,7 +31,7 @@ def check_fit(stream: Stream, dtype: str | None, channels: int | None) -> None:
         raise bad_setting("dtype", f"the input is complex, and {dtype} is not; use complex64")
 
 
-class OutflowEngine(Engine[S]):
+class ExternalSinkEngine(Engine[S]):
     """In a pipeline the stage waits in `room` and `flush`, with no lock held; never in `run`."""
 
     def __init__(self, settings: S, ports: Ports) -> None:
@@ -39,7 +39,7 @@ class OutflowEngine(Engine[S]):
         self._backlog: Backlog | None = None
         self._waited_for = self._ended = self._abandoned = False
 
-    def open(self) -> Outflow:
+    def open(self) -> SampleWriter:
         raise NotImplementedError
 
     def start(self) -> None:
@@ -71,7 +71,7 @@ class OutflowEngine(Engine[S]):
             return True
         if not self._ended and backlog.is_delivered(timeout):
             self._ended = True
-            if farewell := backlog.outflow.farewell():  # only now, or pub might drop it
+            if farewell := backlog.writer.farewell():  # only now, or pub might drop it
                 backlog.put(farewell, 0)
         return self._ended and backlog.is_delivered(timeout)
 
@@ -80,7 +80,7 @@ class OutflowEngine(Engine[S]):
             while not (self._waited_for or backlog.has_room(FULL_BYTES, WAIT_SECONDS)):
                 pass
             self._check(backlog)
-            for message, count in backlog.outflow.pack(x):
+            for message, count in backlog.writer.pack(x):
                 backlog.put(message, count)
             self.finished = backlog.gone
         return x
@@ -95,7 +95,7 @@ class OutflowEngine(Engine[S]):
             self._backlog = None
             backlog.close()
         self._check(backlog)
-        lost = backlog.samples + backlog.in_transit * backlog.outflow.promises_delivery
+        lost = backlog.samples + backlog.in_transit * backlog.writer.promises_delivery
         if not lost or backlog.left:  # a reader that closes its pipe has all it wants
             return
         self.counters["undelivered"] += lost
@@ -104,7 +104,7 @@ class OutflowEngine(Engine[S]):
 
     def figures(self) -> dict[str, Any]:
         backlog = self._backlog
-        return {**backlog.outflow.figures(), "waiting": backlog.samples} if backlog else {}
+        return {**backlog.writer.figures(), "waiting": backlog.samples} if backlog else {}
 
     def _check(self, backlog: Backlog) -> None:
         if backlog.failure:

@@ -1,4 +1,4 @@
-"""The `file_sink` node."""
+"""Writing a stream to a file: the `file_sink` node."""
 
 import itertools
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The `null_sink` node."""
+"""A sink that discards its input: the `null_sink` node."""
 
 import numpy as np
 

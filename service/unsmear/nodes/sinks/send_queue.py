@@ -17,7 +17,7 @@ OVERHEAD_BYTES = 128
 STOP_SECONDS = 3.0
 
 
-class Outflow:
+class SampleWriter:
     """One open connection or pipe."""
 
     #: False where dropping is what the user chose.
@@ -60,8 +60,8 @@ class Backlog:
     While none waits, `put` sends a message itself if it can, which saves waking that thread.
     """
 
-    def __init__(self, outflow: Outflow) -> None:
-        self.outflow = outflow
+    def __init__(self, writer: SampleWriter) -> None:
+        self.writer = writer
         self.samples = self.in_transit = 0
         #: The reader has gone for good, or has been given up on.
         self.gone = False
@@ -77,12 +77,12 @@ class Backlog:
         self._next_look = 0.0
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
-        self._thread = threading.Thread(target=self._work, name="unsmear-outflow", daemon=True)
+        self._thread = threading.Thread(target=self._work, name="unsmear-writer", daemon=True)
         self._thread.start()
 
     def put(self, message: bytes, count: int) -> None:
         with self._lock:
-            if not (self._messages or self.gone) and self.outflow.offer(message):
+            if not (self._messages or self.gone) and self.writer.offer(message):
                 self._moved = self._offered = time.monotonic()
                 self.in_transit = self.in_transit or 1
                 return
@@ -111,14 +111,14 @@ class Backlog:
                 self._changed.notify_all()
             if self._changed.wait_for(lambda: self.gone or self._is_empty(), timeout):
                 return True
-            return self._give_up_after(self.outflow.patience())
+            return self._give_up_after(self.writer.patience())
 
     def close(self) -> None:
         with self._changed:
             self._closed = True
             self._changed.notify_all()
         self._thread.join(1)
-        self.outflow.close()
+        self.writer.close()
 
     def _is_empty(self) -> bool:
         return not (self._messages or self.in_transit)
@@ -145,7 +145,7 @@ class Backlog:
 
     def _send_next(self) -> None:
         data, count = self._messages[0]
-        if not (sent := self.outflow.send(data)):
+        if not (sent := self.writer.send(data)):
             return self._note_transit()
         with self._changed:
             done, self._moved = count * sent // len(data), time.monotonic()
@@ -157,7 +157,7 @@ class Backlog:
             self.in_transit = self.in_transit or 1  # until it has been looked at
             self._changed.notify_all()
         if self._moved > self._next_look:  # a connection's events pile up until they are read
-            self.outflow.in_transit()
+            self.writer.in_transit()
             self._next_look = self._moved + IDLE_SECONDS
 
     def _watch_transit(self) -> None:
@@ -171,7 +171,7 @@ class Backlog:
         self._note_transit()
 
     def _note_transit(self) -> None:
-        began, count = time.monotonic(), self.outflow.in_transit()
+        began, count = time.monotonic(), self.writer.in_transit()
         with self._changed:
             # A message that `put` has only just sent may not show in the count yet.
             if count != self.in_transit and began > self._offered + WATCH_SECONDS / 2:

@@ -1,4 +1,4 @@
-"""The `stdout_sink` node."""
+"""Writing a stream to standard output: the `stdout_sink` node."""
 
 import os
 import select
@@ -15,8 +15,8 @@ from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import MAX_CHANNELS
-from unsmear.nodes.sinks.external_sink import FAULTS, OutflowEngine, check_fit
-from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, Outflow
+from unsmear.nodes.sinks.external_sink import FAULTS, ExternalSinkEngine, check_fit
+from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, SampleWriter
 
 STDOUT = 1
 
@@ -30,7 +30,7 @@ class StdoutSinkSettings(Settings):
     rate: float | None = fixed(None, "Hz that the reader expects, checked against the input", gt=0)
 
 
-class _Stdout(Outflow):
+class _Stdout(SampleWriter):
     _most: int | None = None
 
     def send(self, data: memoryview) -> int:
@@ -77,8 +77,8 @@ class _Pcm(_Stdout):
         return [(data, len(x))]
 
 
-class StdoutSinkEngine(OutflowEngine[StdoutSinkSettings]):
-    def open(self) -> Outflow:
+class StdoutSinkEngine(ExternalSinkEngine[StdoutSinkSettings]):
+    def open(self) -> SampleWriter:
         if self.settings.format == "text":
             return _Lines()
         single = "complex64" if self.ports.input.is_complex else "float32"

@@ -1,4 +1,4 @@
-"""The `zmq_sink` node."""
+"""Sending a stream over ZeroMQ: the `zmq_sink` node."""
 
 import struct
 import sys
@@ -16,8 +16,8 @@ from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import fixed
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import MAX_CHANNELS
-from unsmear.nodes.sinks.external_sink import FAULTS, OutflowEngine, check_fit
-from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, Outflow
+from unsmear.nodes.sinks.external_sink import FAULTS, ExternalSinkEngine, check_fit
+from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, SampleWriter
 from unsmear.nodes.transports.zmq_socket import (
     DONT_WAIT,
     QUEUES,
@@ -49,7 +49,7 @@ class ZmqSinkSettings(ZmqSettings):
     )
 
 
-class ZmqOutflow(Outflow):
+class ZmqWriter(SampleWriter):
     def __init__(
         self, settings: ZmqSinkSettings, stream: Stream, counters: Counter[str], position: int
     ) -> None:
@@ -143,11 +143,11 @@ def _unread_bytes(descriptor: int) -> int:
     return 0
 
 
-class ZmqSinkEngine(OutflowEngine[ZmqSinkSettings]):
+class ZmqSinkEngine(ExternalSinkEngine[ZmqSinkSettings]):
     _first = 0
 
-    def open(self) -> Outflow:
-        return ZmqOutflow(self.settings, self.ports.input, self.counters, self._first)
+    def open(self) -> SampleWriter:
+        return ZmqWriter(self.settings, self.ports.input, self.counters, self._first)
 
     def resume(self, position: int) -> int:
         self._first = position  # so that the reader can count what died with the stage

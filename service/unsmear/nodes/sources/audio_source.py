@@ -1,4 +1,4 @@
-"""The `audio_source` node."""
+"""Capture from a sound device: the `audio_source` node."""
 
 import math
 from dataclasses import replace

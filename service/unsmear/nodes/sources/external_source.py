@@ -13,7 +13,7 @@ from unsmear.nodes.core.stream import Ports
 WAIT_SECONDS = 0.05
 
 
-class Inflow:
+class SampleReader:
     """One open connection or pipe. It reads only when asked, which holds the sender back."""
 
     #: Nothing more will come.
@@ -31,8 +31,8 @@ class Inflow:
 
 
 class _Buffer:
-    def __init__(self, inflow: Inflow) -> None:
-        self.inflow, self.held = inflow, 0
+    def __init__(self, reader: SampleReader) -> None:
+        self.reader, self.held = reader, 0
         self._pieces: deque[np.ndarray] = deque()
         self._lock = threading.Lock()  # an abort closes it while the sample thread waits
         #: The last block and its position: during a change two engines ask for each.
@@ -42,8 +42,8 @@ class _Buffer:
         """Wait for a first sample, then take whatever else is there, up to `count`."""
         began, waited = time.monotonic(), 0.0
         with self._lock:
-            while self.held < count and not self.inflow.ended:
-                piece = self.inflow.fetch(0 if self.held else max(0, timeout - waited))
+            while self.held < count and not self.reader.ended:
+                piece = self.reader.fetch(0 if self.held else max(0, timeout - waited))
                 if piece is not None and len(piece):
                     self._pieces.append(piece)
                     self.held += len(piece)
@@ -73,12 +73,12 @@ class _Buffer:
         return done
 
     def close(self) -> None:
-        self.inflow.ended = True
+        self.reader.ended = True
         with self._lock:
-            self.inflow.close()
+            self.reader.close()
 
 
-class InflowEngine(Engine[S]):
+class ExternalSourceEngine(Engine[S]):
     """Its settings have `clocked`."""
 
     memory = ("position", "finished")
@@ -89,7 +89,7 @@ class InflowEngine(Engine[S]):
         self.clocked = settings.clocked  # type: ignore[misc,attr-defined]
         self._buffer: _Buffer | None = None
 
-    def open(self, counters: Counter[str]) -> Inflow:
+    def open(self, counters: Counter[str]) -> SampleReader:
         raise NotImplementedError
 
     def start(self) -> None:
@@ -106,7 +106,7 @@ class InflowEngine(Engine[S]):
     def ready(self, count: int, timeout: float) -> int:
         assert self._buffer
         self._buffer.fill(count, timeout)
-        return count if self._buffer.inflow.ended else min(count, self._buffer.held)
+        return count if self._buffer.reader.ended else min(count, self._buffer.held)
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         buffer = self._buffer
@@ -117,16 +117,16 @@ class InflowEngine(Engine[S]):
             buffer.latest = self.position, self._gather(buffer, len(x)) if whole is None else whole
         y = buffer.latest[1].astype(self.dtype, order="C")
         self.position += len(y)
-        self.finished = buffer.inflow.ended and not buffer.held
+        self.finished = buffer.reader.ended and not buffer.held
         return y
 
     def figures(self) -> dict[str, Any]:
-        return self._buffer.inflow.figures() if self._buffer else {}
+        return self._buffer.reader.figures() if self._buffer else {}
 
     def _gather(self, buffer: _Buffer, count: int) -> np.ndarray:
         y = np.empty((count, self.ports.output.channels), self.dtype)
         done = buffer.drain_into(y)
-        while done < count and not buffer.inflow.ended:  # alone, with no head to wait for it
+        while done < count and not buffer.reader.ended:  # alone, with no head to wait for it
             buffer.fill(count - done, WAIT_SECONDS)
             done += buffer.drain_into(y[done:])
         return y[:done]

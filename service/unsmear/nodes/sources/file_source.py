@@ -1,4 +1,4 @@
-"""The `file_source` node."""
+"""Streaming a file: the `file_source` node."""
 
 import math
 from collections.abc import Mapping
@@ -140,7 +140,7 @@ class FileSourceSettings(Settings):
         return available if self.duration is None else min(available, self.duration)
 
 
-class _Tape:
+class _Playhead:
     """A file repeated without end, read a piece at a time."""
 
     def __init__(self, path: Path, hints: Hints, stream: Stream) -> None:
@@ -199,22 +199,22 @@ class FileSourceEngine(Engine[FileSourceSettings]):
     def __init__(self, settings: FileSourceSettings, ports: Ports) -> None:
         super().__init__(settings, ports)
         self.position = 0
-        self._tape = _Tape(settings.path, settings.hints(), ports.output)
-        self._length = settings.length(self._tape.length)
+        self._playhead = _Playhead(settings.path, settings.hints(), ports.output)
+        self._length = settings.length(self._playhead.length)
 
     def start(self) -> None:
-        self._tape.open()
+        self._playhead.open()
 
     def close(self) -> None:
-        self._tape.close()
+        self._playhead.close()
 
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
         super().adopt(old, changed)
-        self._tape, self._length = old._tape, old._length
+        self._playhead, self._length = old._playhead, old._length
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         count = int(max(0, min(len(x), self._length - self.position)))
-        y = self._tape.read(self.position, count)
+        y = self._playhead.read(self.position, count)
         self.position += count
         self.finished = self.position >= self._length
         return y

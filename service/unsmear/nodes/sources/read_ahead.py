@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.nodes.sources.external_source import WAIT_SECONDS, Inflow
+from unsmear.nodes.sources.external_source import WAIT_SECONDS, SampleReader
 
 MAX_QUEUED_BYTES = 2**23
 #: What each piece costs besides its samples, so that tiny ones fill the queue too.
 OVERHEAD_BYTES = 128
 
 
-class ReadAhead(Inflow):
+class ReadAhead(SampleReader):
     """When its queue is full the sender is held back.
 
     Give `counters` for a sender that cannot be: the oldest samples are dropped, as `overruns`.
     """
 
-    def __init__(self, inner: Inflow, counters: Counter[str] | None = None) -> None:
+    def __init__(self, inner: SampleReader, counters: Counter[str] | None = None) -> None:
         self._inner, self._counters = inner, counters
         self._pieces: deque[np.ndarray] = deque()
         self._bytes, self._done, self._closed = 0, False, False
         self._failure: Exception | None = None
         self._changed = threading.Condition()
-        self._thread = threading.Thread(target=self._work, name="unsmear-inflow", daemon=True)
+        self._thread = threading.Thread(target=self._work, name="unsmear-reader", daemon=True)
         self._thread.start()
 
     def fetch(self, timeout: float) -> np.ndarray | None:

@@ -12,7 +12,7 @@ import numpy as np
 from unsmear.errors import InputError, shown
 from unsmear.formats.signals.sync_frames import SyncFrameParser
 from unsmear.formats.text.lines import LineParser
-from unsmear.nodes.sources.external_source import Inflow
+from unsmear.nodes.sources.external_source import SampleReader
 
 REOPEN_SECONDS = 0.2
 #: Silence is longer than a USB adapter holds bytes back (16 ms on FTDI's), plus three bytes.
@@ -59,7 +59,7 @@ def _ports() -> str:
     return f"Serial ports here: {', '.join(found) or 'none'}"
 
 
-class SerialInflow(Inflow):
+class SerialReader(SampleReader):
     """`fetch` may outstay its timeout a little, so it belongs inside a `ReadAhead`."""
 
     def __init__(

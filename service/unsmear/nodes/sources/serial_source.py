@@ -1,4 +1,4 @@
-"""The `serial_source` node."""
+"""Reading a sensor on a serial port: the `serial_source` node."""
 
 import math
 import re
@@ -16,10 +16,10 @@ from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import fixed
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import Samples
-from unsmear.nodes.sources.external_source import Inflow, InflowEngine
+from unsmear.nodes.sources.external_source import ExternalSourceEngine, SampleReader
 from unsmear.nodes.sources.line_settings import FAULTS, LineSettings
 from unsmear.nodes.sources.read_ahead import ReadAhead
-from unsmear.nodes.sources.serial_port import SerialInflow
+from unsmear.nodes.sources.serial_port import SerialReader
 
 MAX_SYNC_BYTES = 16
 # Converters on small boards give unsigned counts.
@@ -59,13 +59,13 @@ class SerialSourceSettings(LineSettings):
     duration: Samples | None = fixed(None, "stop after this long; left out: never")
 
 
-class SerialSourceEngine(InflowEngine[SerialSourceSettings]):
+class SerialSourceEngine(ExternalSourceEngine[SerialSourceSettings]):
     _resuming = False
 
-    def open(self, counters: Counter[str]) -> Inflow:
+    def open(self, counters: Counter[str]) -> SampleReader:
         settings = self.settings
         left = None if settings.duration is None else max(settings.duration - self.position, 0)
-        port = SerialInflow(settings.port, settings.baud, self._parser(counters), left, counters)
+        port = SerialReader(settings.port, settings.baud, self._parser(counters), left, counters)
         try:
             port.connect()
         except InputError:

@@ -1,4 +1,4 @@
-"""The `signal` node."""
+"""Test signal generator: the `signal` node."""
 
 import math
 from fractions import Fraction
@@ -9,9 +9,9 @@ from pydantic import model_validator
 
 from unsmear.errors import bad_setting
 from unsmear.nodes.channels.noise_kinds import pink_from, pink_state
+from unsmear.nodes.channels.random_sequence import RandomSequence, key_for
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Source
-from unsmear.nodes.core.random_sequence import Draws, key_for
 from unsmear.nodes.core.settings import Settings, fixed, live
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_CHANNELS, Samples
@@ -75,7 +75,7 @@ class SignalEngine(Engine[SignalSettings]):
         #: In turns; what keeps the wave continuous across a change of frequency.
         self.phase = 0.0
         self.pink = pink_state(stream)
-        self._draws = Draws(stream)
+        self._draws = RandomSequence(stream)
         self._scale = settings.amplitude * self._draws.unit
         self._make = getattr(type(self), f"_{settings.kind}")
 
@@ -138,7 +138,7 @@ class SignalEngine(Engine[SignalSettings]):
 
 
 class Signal(Source[SignalSettings]):
-    """A test signal of amplitude A.
+    """Test signal generator, of amplitude A.
 
     white, pink: Gaussian noise with an RMS of A, and a flat or 1/f power spectrum.
     sine: A sin(2 pi f n / rate), or A exp(2 pi j f n / rate) if complex.

@@ -1,4 +1,4 @@
-"""The `stdin_source` node."""
+"""Reading a stream from standard input: the `stdin_source` node."""
 
 import os
 import select
@@ -13,7 +13,7 @@ from unsmear.formats.text.lines import LineParser
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import fixed
 from unsmear.nodes.core.stream import Stream
-from unsmear.nodes.sources.external_source import Inflow, InflowEngine
+from unsmear.nodes.sources.external_source import ExternalSourceEngine, SampleReader
 from unsmear.nodes.sources.line_settings import FAULTS, LineSettings
 from unsmear.nodes.sources.read_ahead import ReadAhead
 
@@ -48,7 +48,7 @@ class StdinSourceSettings(LineSettings):
     clocked: bool = fixed(False, "the writer keeps real time, and sound devices follow its clock")
 
 
-class _Stdin(Inflow):
+class _Stdin(SampleReader):
     def __init__(self, parser: Parser) -> None:
         if os.isatty(STDIN):
             raise InputError(
@@ -75,8 +75,8 @@ class _Stdin(Inflow):
         return {"refusal": self._parser.refusal} if isinstance(self._parser, LineParser) else {}
 
 
-class StdinSourceEngine(InflowEngine[StdinSourceSettings]):
-    def open(self, counters: Counter[str]) -> Inflow:
+class StdinSourceEngine(ExternalSourceEngine[StdinSourceSettings]):
+    def open(self, counters: Counter[str]) -> SampleReader:
         if self.settings.format == "text":
             return ReadAhead(_Stdin(self.settings.line_parser(counters)))
         return _Stdin(_Pcm(self.settings, counters))

@@ -1,4 +1,4 @@
-"""The `zmq_source` node."""
+"""Receiving a stream over ZeroMQ: the `zmq_source` node."""
 
 import math
 import time
@@ -16,7 +16,7 @@ from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import fixed
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import MAX_CHANNELS
-from unsmear.nodes.sources.external_source import Inflow, InflowEngine
+from unsmear.nodes.sources.external_source import ExternalSourceEngine, SampleReader
 from unsmear.nodes.transports.zmq_socket import MAX_MESSAGE_BYTES, ZmqSettings, ZmqSocket
 
 CHECK_SECONDS = 0.25
@@ -34,7 +34,7 @@ class ZmqSourceSettings(ZmqSettings):
     clocked: bool = fixed(False, "the sender keeps real time, and sound devices follow its clock")
 
 
-class ZmqInflow(Inflow):
+class ZmqReader(SampleReader):
     def __init__(self, settings: ZmqSourceSettings, counters: Counter[str]) -> None:
         self._settings, self._counters = settings, counters
         self._encoding = ENCODINGS[settings.dtype]
@@ -155,26 +155,26 @@ class ZmqInflow(Inflow):
             self._counters["torn_bytes"] += torn
 
 
-class ZmqSourceEngine(InflowEngine[ZmqSourceSettings]):
-    _inflow: ZmqInflow | None = None
+class ZmqSourceEngine(ExternalSourceEngine[ZmqSourceSettings]):
+    _reader: ZmqReader | None = None
     _offset = 0
 
-    def open(self, counters: Counter[str]) -> Inflow:
-        self._inflow = ZmqInflow(self.settings, counters)
-        return self._inflow
+    def open(self, counters: Counter[str]) -> SampleReader:
+        self._reader = ZmqReader(self.settings, counters)
+        return self._reader
 
     def resume(self, position: int) -> int:
         self.start()
-        assert self._inflow
-        self._inflow.resume(position, self._offset)
+        assert self._reader
+        self._reader.resume(position, self._offset)
         return 0
 
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
         super().adopt(old, changed)
-        self._inflow, self._offset = old._inflow, old._offset
+        self._reader, self._offset = old._reader, old._offset
 
     def save(self) -> dict[str, Any]:
-        return {**super().save(), "offset": self._inflow.offset if self._inflow else self._offset}
+        return {**super().save(), "offset": self._reader.offset if self._reader else self._offset}
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)

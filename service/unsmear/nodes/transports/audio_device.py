@@ -99,7 +99,7 @@ class DeviceEngine(Engine[D]):
     """Holds the rings, and the stream too unless a sink further on shares it."""
 
     _rings: Rings | None = None
-    _keeper: StreamSupervisor | None = None
+    _supervisor: StreamSupervisor | None = None
     _own_folder = ""
 
     def planned_route(self) -> Route | None:
@@ -112,21 +112,25 @@ class DeviceEngine(Engine[D]):
             route = replace(route, path=os.path.join(self._own_folder, "0"))
         try:
             self._rings = Rings(route)
-            self._keeper = StreamSupervisor(self._rings) if keep else None
+            self._supervisor = StreamSupervisor(self._rings) if keep else None
         except BaseException:
             DeviceEngine.close(self)
             raise
         return self._rings
 
     def close(self) -> None:
-        if self._keeper:
-            self._keeper.close()
-        self._keeper = None
+        if self._supervisor:
+            self._supervisor.close()
+        self._supervisor = None
         shutil.rmtree(self._own_folder, ignore_errors=True)
 
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
         super().adopt(old, changed)
-        self._rings, self._keeper, self._own_folder = old._rings, old._keeper, old._own_folder
+        self._rings, self._supervisor, self._own_folder = (
+            old._rings,
+            old._supervisor,
+            old._own_folder,
+        )
 
     def report(self, faults: dict[str, int], latency: int, queued: int, ppm: Any) -> dict[str, Any]:
         """Figures for `status`. Faults are counted in another process, and are fetched here."""

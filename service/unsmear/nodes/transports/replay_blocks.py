@@ -1,7 +1,7 @@
 """The two ends of a replay: a sink that keeps a source's blocks, and a source that gives them back.
 
-A tape is an NPY file. Beside it, as little-endian int64, are the positions at which a frame ended
-inside a block: rounding may depend on them. Users never name these nodes.
+The samples are in an NPY file. Beside it, as little-endian int64, are the positions where a frame
+ended inside a block: rounding may depend on them. Users never name these nodes.
 """
 
 import struct
@@ -21,19 +21,19 @@ from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import InputFile
 from unsmear.nodes.sinks.file_sink import FileSinkEngine, FileSinkSettings
 
-SINK_TYPE, SOURCE_TYPE = f"{__name__}:TapeSink", f"{__name__}:TapeSource"
+SINK_TYPE, SOURCE_TYPE = f"{__name__}:BlockRecorder", f"{__name__}:BlockPlayer"
 
 
-def cuts_beside(tape: Path) -> Path:
-    return tape.with_suffix(".cuts")
+def cuts_beside(recording: Path) -> Path:
+    return recording.with_suffix(".cuts")
 
 
-class TapeSinkSettings(FileSinkSettings):
+class BlockRecorderSettings(FileSinkSettings):
     block: int = fixed(..., "the source's samples in a whole frame")
 
 
-class TapeSinkEngine(FileSinkEngine):
-    settings: TapeSinkSettings
+class BlockRecorderEngine(FileSinkEngine):
+    settings: BlockRecorderSettings
     _cuts: BinaryIO | None = None
 
     def start(self) -> None:
@@ -43,7 +43,7 @@ class TapeSinkEngine(FileSinkEngine):
     def resume(self, position: int) -> int:
         super().resume(position)
         self._open_cuts()
-        return 0  # what a tape loses is no gap in the stream
+        return 0  # what a recording loses is no gap in the stream
 
     def _open_cuts(self) -> None:
         self._cuts = open(cuts_beside(self._path), "ab", buffering=0)  # noqa: SIM115
@@ -64,23 +64,23 @@ class TapeSinkEngine(FileSinkEngine):
         super()._write(writer, x)
 
 
-class TapeSink(Sink[TapeSinkSettings]):
-    settings_class = TapeSinkSettings
-    engine_class = TapeSinkEngine
+class BlockRecorder(Sink[BlockRecorderSettings]):
+    settings_class = BlockRecorderSettings
+    engine_class = BlockRecorderEngine
 
 
-class TapeSourceSettings(Settings):
-    path: InputFile = fixed(..., "the tape")
+class BlockPlayerSettings(Settings):
+    path: InputFile = fixed(..., "the recording")
     stream: dict[str, Any] = fixed(..., "what was known of the source's signal")
     ratio: int = fixed(..., "its samples to one of the pipeline's", ge=1)
     length: int = fixed(..., "how many of the pipeline's samples to give", ge=0)
     bare: dict[str, Any] | None = fixed(None, "the same for its symbols, if it shaped them")
 
 
-class TapeSourceEngine(Engine[TapeSourceSettings]):
+class BlockPlayerEngine(Engine[BlockPlayerSettings]):
     memory = ("position", "finished")
 
-    def __init__(self, settings: TapeSourceSettings, ports: Ports) -> None:
+    def __init__(self, settings: BlockPlayerSettings, ports: Ports) -> None:
         super().__init__(settings, ports)
         self.position = 0
         self._reader: NpyReader | None = None
@@ -110,22 +110,22 @@ class TapeSourceEngine(Engine[TapeSourceSettings]):
         return y
 
 
-class TapeSource(Source[TapeSourceSettings]):
-    settings_class = TapeSourceSettings
-    engine_class = TapeSourceEngine
+class BlockPlayer(Source[BlockPlayerSettings]):
+    settings_class = BlockPlayerSettings
+    engine_class = BlockPlayerEngine
 
     @classmethod
-    def length_of(cls, settings: TapeSourceSettings) -> float | None:
+    def length_of(cls, settings: BlockPlayerSettings) -> float | None:
         return settings.length
 
     @classmethod
-    def unshaped(cls, settings: TapeSourceSettings) -> TapeSourceSettings | None:
+    def unshaped(cls, settings: BlockPlayerSettings) -> BlockPlayerSettings | None:
         if not (bare := settings.bare):
             return None
         return settings.model_copy(update={**bare, "path": Path(bare["path"]), "bare": None})
 
     @classmethod
     def output_of(
-        cls, settings: TapeSourceSettings, stream: Stream, others: tuple[Stream, ...]
+        cls, settings: BlockPlayerSettings, stream: Stream, others: tuple[Stream, ...]
     ) -> Stream:
         return replace(Stream.from_dict(settings.stream), double=stream.double)

@@ -15,7 +15,7 @@ from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, Context
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS
 from unsmear.nodes.sinks.zmq_sink import ZmqSinkEngine, ZmqSinkSettings
-from unsmear.nodes.sources.zmq_source import ZmqInflow, ZmqSourceSettings
+from unsmear.nodes.sources.zmq_source import ZmqReader, ZmqSourceSettings
 
 
 class Sender:
@@ -77,9 +77,9 @@ class Receiver:
     def __init__(self, endpoint: str, **settings: Any) -> None:
         self._counters: Counter[str] = Counter()
         given = ZmqSourceSettings.from_values({"endpoint": endpoint, **settings}, Context())
-        self._inflow = ZmqInflow(given, self._counters)
+        self._reader = ZmqReader(given, self._counters)
         #: With the port filled in, if it was `*`.
-        self.endpoint: str = self._inflow.link.endpoint
+        self.endpoint: str = self._reader.link.endpoint
 
     @property
     def counters(self) -> dict[str, int]:
@@ -89,18 +89,18 @@ class Receiver:
     def receive(self, timeout: float | None = None) -> np.ndarray | None:
         """The next block, `(samples,)` if there is one channel; None after the end."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        while not self._inflow.ended:
-            x = self._inflow.fetch(min(WAIT_SECONDS, max(0, deadline - time.monotonic())))
+        while not self._reader.ended:
+            x = self._reader.fetch(min(WAIT_SECONDS, max(0, deadline - time.monotonic())))
             if x is not None and len(x):
                 return np.array(x[:, 0] if x.shape[1] == 1 else x)
-            if time.monotonic() >= deadline and not self._inflow.ended:
-                reason = self._inflow.refusal or "check that the sender is running"
+            if time.monotonic() >= deadline and not self._reader.ended:
+                reason = self._reader.refusal or "check that the sender is running"
                 raise TimeoutError(f"no samples came from {self.endpoint}: {reason}")
         return None
 
     def close(self) -> None:
-        self._inflow.ended = True
-        self._inflow.close()
+        self._reader.ended = True
+        self._reader.close()
 
     def __iter__(self) -> Iterator[np.ndarray]:
         while (block := self.receive()) is not None:

@@ -150,6 +150,20 @@ class Plan:
             ],
         }
 
+    def schedule_spec(self) -> list[dict[str, Any]]:
+        """The schedule as plain values, with each change's nodes as `Chain.prepare` takes them."""
+        return [
+            {
+                "at": change.at,
+                "fade": change.fade,
+                "nodes": {
+                    name: {"settings": settings.given(), "changed": list(change.values[name])}
+                    for name, settings in change.settings.items()
+                },
+            }
+            for change in self.schedule
+        ]
+
     def source_lengths(self) -> dict[str, float | None]:
         return {
             name: node.kind.length_of(node.settings)

@@ -31,6 +31,14 @@ def make_plan(document: Document) -> Plan:
     return _Planner(document).plan()
 
 
+def check_without_input(document: Document) -> None:
+    """Refuse the mistakes that show before it is known what the first node gives."""
+    planner = _Planner(document)
+    planner.add_nodes(first=1)
+    if planner.problems:
+        raise document.refusal(planner.problems)
+
+
 class _Planner:
     def __init__(self, document: Document) -> None:
         self.document = document
@@ -44,15 +52,18 @@ class _Planner:
         self.entries = self._list_under("nodes")
         self.names = [name_of(entry) for entry in self.entries]
 
-    def plan(self) -> Plan:
+    def add_nodes(self, first: int = 0) -> None:
         self.problems += self.options.security_problems()
         if not 0 < len(self.entries) <= MAX_NODES:
             message = f"list 1 to {MAX_NODES} nodes, a source first, such as `- {{type: signal}}`"
             raise self.document.refusal([*self.problems, Problem(("nodes",), message)])
         self.rate = self.options.rate or self._rate_from_sources()
-        for index, entry in enumerate(self.entries):
+        for index, entry in enumerate(self.entries[first:], first):
             with self._noting("nodes", index):
                 self._add_node(index, entry)
+
+    def plan(self) -> Plan:
+        self.add_nodes()
         groups = group_into_stages(self.placed, self.problems, self.notices) if self.placed else {}
         plan = Plan(self.options, self.rate, self.document.folder, self.nodes, [], self.document)
         self._read_schedule(plan)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from unsmear.nodes.core.running import RunningNode
-from unsmear.nodes.sinks.external_sink import OutflowEngine
+from unsmear.nodes.sinks.external_sink import ExternalSinkEngine
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS
 
 
@@ -12,7 +12,9 @@ class Readers:
     """The sample thread calls `wait` and `flush`; any thread may call the rest."""
 
     def __init__(self, nodes: Mapping[str, RunningNode], emit: Callable[..., None]) -> None:
-        self._sinks = [node for node in nodes.values() if isinstance(node.engine, OutflowEngine)]
+        self._sinks = [
+            node for node in nodes.values() if isinstance(node.engine, ExternalSinkEngine)
+        ]
         self._emit = emit
         self._change_at = -1
         self._abandoned = self._told = False

@@ -35,7 +35,7 @@ WAITED_SECONDS = 0.0005
 #: What a stage reports, and what the supervisor and the controller report of one.
 Event = Literal[
     "applied", "captured", "gap", "sources_ended", "reader_left", "finished", "failed",
-    "terminated", "lost", "restarted", "link", "link_damaged", "designed",
+    "terminated", "lost", "restarted", "link", "link_damaged", "designed", "state",
 ]  # fmt: skip
 #: A quick call is answered in turn. The others get a thread, and one that compiles may keep the
 #: interpreter to itself for a while.
@@ -411,4 +411,6 @@ class Stage:
         for name, node in self._chain.nodes.items():
             taps = node.in_force().get("taps")
             summaries[name] = {**node.engine.summary(), **({} if taps is None else {"taps": taps})}
+            if node.engine.settings.bypassed:
+                summaries[name]["bypass"] = True
         return summaries

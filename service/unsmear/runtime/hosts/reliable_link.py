@@ -61,7 +61,7 @@ def _checksum(fields: bytes, body: bytes) -> bytes:
     return _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(fields)))
 
 
-class Conduit:
+class ReliableLink:
     """One end. Any thread may `put` and `take`; the socket's thread calls `accept` and `flush`."""
 
     def __init__(self, token: bytes, ring: Callable[[], None], window: float = math.inf) -> None:
@@ -94,7 +94,7 @@ class Conduit:
             self._kept.append(message)
         self._ring()
 
-    def take(self) -> bytes:
+    def receive(self) -> bytes:
         with self._changed:
             self._changed.wait_for(lambda: self._closed or self._inbox)
             self._check_open()

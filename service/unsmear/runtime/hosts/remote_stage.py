@@ -59,12 +59,12 @@ class _Session(Exchange):
     def on_turn(self) -> None:
         now = time.monotonic()
         while self.calls.has_message():
-            if message := read_message(split_whole(self.calls.take()), *FROM_STAGE):
+            if message := read_message(split_whole(self.calls.receive()), *FROM_STAGE):
                 self._on_news(self, "message", message)
             else:
                 self.damaged += 1
         if self.damaged:
-            self._on_news(self, "damaged", {"count": self.take_damaged()})
+            self._on_news(self, "damaged", {"count": self.pop_damaged()})
         if self.state in ("up", "cut"):
             if (silence := now - self.calls.heard) > LOST_SECONDS:
                 self._become("lost", cause=f"has not answered for {LOST_SECONDS:g} s")

@@ -25,7 +25,7 @@ from unsmear.runtime.stage_process import dispatch
 YIELD_SECONDS = 3.0
 
 
-class _GuestStage(Stage):
+class _HostedStage(Stage):
     """The stage of one run. What it is sent passes through the host's own file first."""
 
     def __init__(self, host: "StageHost", token: bytes, controller: Sender) -> None:
@@ -85,7 +85,7 @@ class StageHost(Exchange):
         self.file, self.context, self._tell = file, zmq.Context(), tell
         super().__init__(listening_socket(self.context, bind, file.options.keys))
         self._release = remote_stage.release()
-        self._guest: _GuestStage | None = None
+        self._stage: _HostedStage | None = None
         self._refused = b""
         self._next_count = 0.0
 
@@ -100,30 +100,30 @@ class StageHost(Exchange):
             self.send_note(sender, token=note["token"], **self._greet(sender, token, note))
         elif note["kind"] != "goodbye":
             raise ValueError
-        elif self._guest and self._guest.calls.token == token:
+        elif self._stage and self._stage.calls.token == token:
             self._end_run("the run has ended; waiting for the next")
 
     def on_stranger(self, sender: Sender, token: bytes) -> None:
         self.send_note(sender, kind="gone", token=token.hex())
 
     def on_turn(self) -> None:
-        if not (guest := self._guest):
+        if not (stage := self._stage):
             return
-        while guest.calls.has_message():
-            call = read_message(split_whole(guest.calls.take()), CALL)
-            if not (call and dispatch(guest, call, guest.post)):
+        while stage.calls.has_message():
+            call = read_message(split_whole(stage.calls.receive()), CALL)
+            if not (call and dispatch(stage, call, stage.post)):
                 self.damaged += 1
         now = time.monotonic()
         if self.damaged and now >= self._next_count:
-            guest.emit("link_damaged", count=self.take_damaged())
+            stage.emit("link_damaged", count=self.pop_damaged())
             self._next_count = now + BEAT_SECONDS
-        if now - guest.calls.heard > remote_stage.LOST_SECONDS:
+        if now - stage.calls.heard > remote_stage.LOST_SECONDS:
             self._end_run("the run has vanished; its files are closed; waiting for the next")
 
     def on_close(self) -> None:
-        if guest := self._guest:
+        if stage := self._stage:
             self._end_run("stopped during a run; its files are closed")
-            self.on_stranger(guest.controller, guest.calls.token)
+            self.on_stranger(stage.controller, stage.calls.token)
 
     def _greet(self, sender: Sender, token: bytes, hello: dict[str, Any]) -> dict[str, Any]:
         if cause := self._objection(hello):
@@ -131,12 +131,12 @@ class StageHost(Exchange):
                 self._refused = token
                 self._tell(f"refused a run: {cause}")
             return {"kind": "refused", "cause": cause}
-        if self._guest and self._guest.calls.token != token:
-            if time.monotonic() - self._guest.calls.heard < YIELD_SECONDS:
+        if self._stage and self._stage.calls.token != token:
+            if time.monotonic() - self._stage.calls.heard < YIELD_SECONDS:
                 return {"kind": "busy"}
             self._end_run("the run has vanished; its files are closed")
-        if not self._guest:
-            self._guest, self.damaged = _GuestStage(self, token, sender), 0
+        if not self._stage:
+            self._stage, self.damaged = _HostedStage(self, token, sender), 0
             self._tell("serving a run")
         return {"kind": "welcome", "pid": os.getpid()}
 
@@ -152,7 +152,7 @@ class StageHost(Exchange):
         return None
 
     def _end_run(self, news: str) -> None:
-        guest, self._guest = self._guest, None
-        assert guest
-        guest.end()
+        stage, self._stage = self._stage, None
+        assert stage
+        stage.end()
         self._tell(news)

@@ -1,6 +1,6 @@
-"""One TCP socket between hosts, and the thread that carries its conduits.
+"""One TCP socket between hosts, and the thread that carries its reliable links.
 
-A packet has two parts: a conduit's header and message, or `NOTE` and a little JSON. Notes open and
+A packet has two parts: a link's header and message, or `NOTE` and a little JSON. Notes open and
 close a run. They are never repeated, and keep their form from release to release.
 """
 
@@ -19,7 +19,7 @@ import zmq
 from unsmear.errors import InputError
 from unsmear.pipeline.planning.stages import MAX_MESSAGE_BYTES
 from unsmear.runtime.curve import secure_peer, secure_server
-from unsmear.runtime.hosts.reliable_link import BEAT_SECONDS, Conduit, read_header
+from unsmear.runtime.hosts.reliable_link import BEAT_SECONDS, ReliableLink, read_header
 
 NOTE = b"USMN"
 MAX_NOTE_BYTES = 2**20
@@ -74,24 +74,24 @@ class Exchange:
 
     def __init__(self, socket: zmq.Socket) -> None:
         self._socket, self._listens = socket, socket.type == zmq.ROUTER
-        self._conduits: dict[bytes, Conduit] = {}
+        self._links: dict[bytes, ReliableLink] = {}
         self._senders: dict[bytes, Sender] = {}
         self._bell, self._bell_rope = os.pipe()
         os.set_blocking(self._bell_rope, False)
         self._lock, self._closed = threading.Lock(), False
         self.thread = threading.Thread(target=self._work, name="unsmear-link", daemon=True)
-        #: Packets dropped as damaged since `take_damaged`.
+        #: Packets dropped as damaged since `pop_damaged`.
         self.damaged = 0
 
-    def open(self, token: bytes, window: float = math.inf) -> Conduit:
-        conduit = self._conduits[token] = Conduit(token, self.ring, window)
+    def open(self, token: bytes, window: float = math.inf) -> ReliableLink:
+        link = self._links[token] = ReliableLink(token, self.ring, window)
         self.ring()
-        return conduit
+        return link
 
-    def drop(self, conduit: Conduit) -> None:
-        conduit.close()
-        self._conduits.pop(conduit.token, None)
-        self._senders.pop(conduit.token, None)
+    def drop(self, link: ReliableLink) -> None:
+        link.close()
+        self._links.pop(link.token, None)
+        self._senders.pop(link.token, None)
 
     def ring(self) -> None:
         with self._lock, suppress(BlockingIOError):
@@ -110,7 +110,7 @@ class Exchange:
     def send_note(self, to: Sender, **note: Any) -> None:
         self._send(to, [NOTE, json.dumps(note).encode()])
 
-    def take_damaged(self) -> int:
+    def pop_damaged(self) -> int:
         count, self.damaged = self.damaged, 0
         return count
 
@@ -118,7 +118,7 @@ class Exchange:
         """Raises `KeyError`, `TypeError` or `ValueError` for one that makes no sense."""
 
     def on_stranger(self, sender: Sender, token: bytes) -> None:
-        """A sound packet has come for a conduit that is not open here."""
+        """A sound packet has come for a link that is not open here."""
 
     def on_turn(self) -> None:
         """After packets have arrived, and at least once a beat."""
@@ -138,13 +138,13 @@ class Exchange:
                     for _ in range(PACKETS_AT_ONCE):
                         self._receive(self._socket.recv_multipart(zmq.NOBLOCK))
                 self.on_turn()
-                for token, conduit in self._conduits.copy().items():
+                for token, link in self._links.copy().items():
                     if (to := self._senders.get(token, [])) or not self._listens:
-                        conduit.flush(partial(self._send, to))
+                        link.flush(partial(self._send, to))
             self.on_close()
         finally:
-            for conduit in self._conduits.copy().values():
-                conduit.close()
+            for link in self._links.copy().values():
+                link.close()
             self._socket.close(linger=100)
 
     def _receive(self, parts: list[bytes]) -> None:
@@ -158,9 +158,9 @@ class Exchange:
                 self.damaged += 1
         elif not (header := read_header(*packet)):
             self.damaged += 1
-        elif conduit := self._conduits.get(header.token):
+        elif link := self._links.get(header.token):
             self._senders[header.token] = sender
-            conduit.accept(header, packet[1])
+            link.accept(header, packet[1])
         else:
             self.on_stranger(sender, header.token)
 
@@ -182,4 +182,4 @@ class LinkExchange(Exchange):
 
     def on_turn(self) -> None:
         if self.damaged:
-            self._on_damaged(self.take_damaged())
+            self._on_damaged(self.pop_damaged())

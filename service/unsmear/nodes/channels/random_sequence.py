@@ -19,7 +19,7 @@ def key_for(seed: int | None, type_name: str, name: str) -> int:
     return int.from_bytes(digest[:8], "little") >> 1
 
 
-class Draws:
+class RandomSequence:
     """Independent samples, found by key and position. Real and imaginary parts have variance 1."""
 
     def __init__(self, stream: Stream, uniform: bool = False) -> None:
