@@ -30,7 +30,7 @@ from unsmear.design.result import Design
 {imports}
 
 _File: TypeAlias = str | PathLike[str] | Mapping[str, Any]
-_Taps: TypeAlias = ArrayLike | Design | _File | Sequence[_File | complex]
+_Taps: TypeAlias = ArrayLike | Design | _File | Sequence[Any]
 
 _CLASSES: dict[str, str]
 __all__ = {names}
@@ -139,7 +139,7 @@ def api_page():
         "",
         f"<!-- {NOTE} -->",
         "",
-        "[Nodes](nodes.md) has each node's keywords, and [Python](../guides/python.md) has examples.",
+        "[Nodes](nodes.md) has each node's keywords; [Python](../guides/python.md) has examples.",
     ]
     for title, thing in sections.items():
         parts = [] if thing in (Run, Design) else [entry(thing.__name__, thing)]

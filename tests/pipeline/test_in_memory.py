@@ -57,7 +57,7 @@ def test_the_first_block_gives_the_channels_and_the_type(dtype):
     y = pipeline.process(x)
     assert y.dtype == ("float64" if dtype == "int16" else dtype)
     np.testing.assert_allclose(y, 2 * (x[:, :1] - x[:, 1:]), atol=1e-3)
-    with pytest.raises(InputError, match="1 channel.* after 2; call reset"):
+    with pytest.raises(InputError, match=r"1 channel.* after 2; call reset"):
         pipeline.process(X)
 
 
@@ -103,7 +103,7 @@ def test_a_class_of_your_own_needs_no_module_unless_a_stage_must_import_it():
         np.testing.assert_array_equal(Pipeline(nodes=[negate(), Mix()]).process(X), -X)
     nodes = [Signal(duration=10), negate(), NullSink()]
     assert Pipeline(nodes=nodes, rate=8000, placement="inline").run()["position"] == 10
-    with pytest.raises(InputError, match="Negate: .* move the class to a module"):
+    with pytest.raises(InputError, match=r"Negate: .* move the class to a module"):
         Pipeline(nodes=nodes, rate=8000)
 
 

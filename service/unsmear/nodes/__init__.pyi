@@ -44,7 +44,7 @@ from unsmear.nodes.sources import stdin_source as _stdin_source
 from unsmear.nodes.sources import zmq_source as _zmq_source
 
 _File: TypeAlias = str | PathLike[str] | Mapping[str, Any]
-_Taps: TypeAlias = ArrayLike | Design | _File | Sequence[_File | complex]
+_Taps: TypeAlias = ArrayLike | Design | _File | Sequence[Any]
 
 _CLASSES: dict[str, str]
 __all__ = [

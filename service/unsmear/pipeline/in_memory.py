@@ -14,7 +14,7 @@ from unsmear.nodes.core.node import Node, Source
 from unsmear.nodes.core.own_nodes import type_name_of
 from unsmear.nodes.core.registry import node_class
 from unsmear.nodes.core.settings import Settings
-from unsmear.nodes.core.stream import Stream
+from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import DEFAULT_RATE
 from unsmear.pipeline.planning.document import Document, name_of
 from unsmear.pipeline.planning.planner import check_without_input, make_plan
@@ -56,7 +56,9 @@ class _InputSettings(Settings):
 
 
 class _InputEngine(Engine[_InputSettings]):
-    pending: np.ndarray
+    def __init__(self, settings: _InputSettings, ports: Ports) -> None:
+        super().__init__(settings, ports)
+        self.pending = ports.output.zeros(0)
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         y, self.pending = self.pending[: len(x)], self.pending[len(x) :]

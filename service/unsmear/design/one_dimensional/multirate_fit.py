@@ -49,10 +49,8 @@ def multirate(
         ArrayLike, Argument("the impulse response to match: a list or a file", kind="taps")
     ],
     factor: Annotated[int, Argument("one sample in this many is kept", 1, MAX_FACTOR, usual=None)],
-    g_length: Annotated[
-        int, Argument("taps before the rate is lowered", 1, MAX_LENGTH, usual=None)
-    ],
-    h_length: Annotated[int, Argument("taps after it is raised again", 1, MAX_LENGTH, usual=None)],
+    g_length: Annotated[int, Argument("taps before the rate is lowered", usual=None)],
+    h_length: Annotated[int, Argument("taps after it is raised again", usual=None)],
     *,
     starts: Annotated[
         int, Argument("starting points to try; the best is kept", 1, MAX_STARTS)
