@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 from benchmarks.timing import BLOCK, Contender, compare, in_blocks
 from unsmear.design.modulations import points
 from unsmear.nodes import Apa, Cma, Lms, Rls
+from unsmear.nodes.adaptive.lms import LmsEngine
 
 DECIDING = {"delay": 8, "training": 2000}
 CASES = [
@@ -19,6 +20,18 @@ CASES = [
 ]
 
 
+class SymbolLoopEngine(LmsEngine):
+    def __init__(self, settings, ports):
+        super().__init__(settings, ports)
+        self.is_simple = False
+
+
+class SymbolLoopLms(Lms):
+    """`lms` on the loop that the other equalizers use, to show what its own loop is worth."""
+
+    engine_class = SymbolLoopEngine
+
+
 def contender(kind, settings, modulation, dtype, count):
     rng = np.random.default_rng(0)
     sent = rng.choice(points(modulation), count)
@@ -28,13 +41,16 @@ def contender(kind, settings, modulation, dtype, count):
     def prepare():
         return in_blocks(kind(length=32, modulation=modulation, **settings).process, *signals)
 
-    return Contender("unsmear", prepare, count)
+    return Contender("symbol loop" if kind is SymbolLoopLms else "unsmear", prepare, count)
 
 
 def main(count=8 * BLOCK):
     for title, kind, settings, modulation, dtype in CASES:
         ours = contender(kind, settings, modulation, dtype, count)
         compare(f"{title}: 32 taps, {modulation}, {np.dtype(dtype)}", ours, [])
+    for modulation, dtype in (("bpsk", np.float32), ("qpsk", np.complex64)):
+        ours, twin = (contender(k, {}, modulation, dtype, count) for k in (Lms, SymbolLoopLms))
+        compare(f"exact block NLMS: 32 taps, {np.dtype(dtype)}", ours, [twin])
 
 
 if __name__ == "__main__":

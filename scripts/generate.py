@@ -125,7 +125,8 @@ def members_of(kind):
     for name in dir(kind):
         member = getattr(kind, name)
         home = getattr(getattr(member, "fget", member), "__module__", None) or ""
-        if name[0] != "_" and home.startswith("unsmear.") and member.__doc__:
+        is_shared = kind is Run and member is getattr(unsmear.Client, name, None)
+        if name[0] != "_" and not is_shared and home.startswith("unsmear.") and member.__doc__:
             yield entry(f"{kind.__name__}.{name}", member)
 
 
@@ -144,6 +145,8 @@ def api_page():
     for title, thing in sections.items():
         parts = [] if thing in (Run, Design) else [entry(thing.__name__, thing)]
         parts += members_of(thing) if inspect.isclass(thing) else []
+        if thing is Run:
+            parts.append("It also has the control methods of Client.")
         lines += ["", f"## {title}", "", "```text", "\n\n".join(parts), "```"]
     return "\n".join(lines)
 

@@ -23,7 +23,7 @@ def data():
     """The folder of public recordings, which is not part of the repository."""
     folder = Path(os.environ.get("UNSMEAR_TEST_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip(f"no test data at {folder}; set UNSMEAR_TEST_DATA")
+        pytest.skip(f"no test data at {folder}; see docs/internals/test-data.md")
     return folder.resolve()
 
 

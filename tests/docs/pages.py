@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from running import ROOT
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*/*.md"))]}
+PAGES = {
+    path.name: path for path in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*/*.md"))]
+}
 FENCE = re.compile(r"(?:Save this as `(\S+)`:\s+)?^ *```(\w*)\n(.*?)^ *```$", re.M | re.S)
 
 
