@@ -33,6 +33,6 @@ def exit_with_parent() -> None:
 
     def wait() -> None:
         os.read(0, 1)
-        os._exit(0)
+        os._exit(1)
 
     threading.Thread(target=wait, daemon=True).start()

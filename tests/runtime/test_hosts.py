@@ -178,7 +178,7 @@ def test_a_stage_outlives_a_controller_that_vanishes(tmp_path, monkeypatch):
     near, far, _ = two_folders(tmp_path, LIVE, stages=addresses("a", "b"), realtime=True)
     with hosted(far, "a"), hosted(far, "b") as host:
         with started(tmp_path / "log", "run", near):
-            wait_until(lambda: host._guest and host._guest.status()["position"])
+            wait_until(lambda: host._stage and host._stage.status()["position"])
         with monkeypatch.context() as patch:
             patch.setattr(remote_stage, "LOST_SECONDS", 0.3)
             wait_until(lambda: "vanished" in host.news[-1])
@@ -196,7 +196,7 @@ def test_a_killed_stage_rejoins_a_live_run(tmp_path):
         first.kill()
         first.wait()
         with hosted(far, "b") as host:
-            wait_until(lambda: run.done or (host._guest and host._guest.status()["position"]))
+            wait_until(lambda: run.done or (host._stage and host._stage.status()["position"]))
             assert run.get("down")["gain"] == 0.5
             assert run.set({"down": {"gain": 0.25}})["revision"] == 2
             assert run.stop()["state"] == "finished"

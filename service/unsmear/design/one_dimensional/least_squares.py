@@ -64,7 +64,7 @@ def inverse(
         ArrayLike | None,
         Argument("the impulse response to aim for, in place of a spike", kind="taps"),
     ] = None,
-    regularize: Annotated[float, Argument("the weight on the taps' energy", 0, 1e150)] = 0,
+    regularize: Annotated[float, Argument("the weight on the taps' energy", 0)] = 0,
     *,
     snr_db: Annotated[
         float | None, Argument("regularize for the least mean squared error at this SNR", -300, 300)
@@ -213,6 +213,7 @@ def _delay_of(delay: object, span: int, has_target: bool) -> int | None:
 
 
 def _regularize_of(regularize: float, snr_db: float | None, energy: float) -> float:
+    real_number("regularize", regularize, 0, 1e150)  # its square must not overflow
     if snr_db is None:
         return regularize
     if regularize:

@@ -46,7 +46,7 @@ def response(
     *,
     phase: ArrayLike | None = None,
     regularize: Annotated[
-        float, Argument("the square of the magnitude below which the filter gives up", 0, 1e100)
+        float, Argument("the square of the magnitude below which the filter gives up", 0)
     ] = 0.0,
     band: target_curve.Band = None,
     max_boost_db: Annotated[
@@ -71,6 +71,7 @@ def response(
     gain is nowhere more than `max_boost_db` above that. `delay=None` finds the best delay.
     """
     rate = real_number("rate", rate, 1e-15)
+    real_number("regularize", regularize, 0, 1e100)
     limit = target_curve.boost_limit(max_boost_db)
     table = table_of(frequencies, response, phase, rate)
     edges, lag = target_curve.band_of(band, rate, False), table.lag()
