@@ -27,7 +27,7 @@ def carry(source, target, harm=lambda packet: packet):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_conduit_delivers_once_and_in_order_over_a_bad_link(seed, monkeypatch):
+def test_a_reliable_link_delivers_once_and_in_order_over_a_bad_link(seed, monkeypatch):
     monkeypatch.setattr(reliable_link, "BEAT_SECONDS", 0)
     rng, token = np.random.default_rng(seed), new_token()
     one, other = ReliableLink(token, lambda: None), ReliableLink(token, lambda: None)

@@ -121,7 +121,8 @@ class Run(ControlMethods):
                 result = asyncio.run(main())
             finally:
                 for work in list(self._sent):  # came just as the loop closed
-                    work.close()
+                    with suppress(RuntimeError):  # its clean-up may call on that loop
+                        work.close()
                 self._release()
             self._controller.feature(Outputs).check()
             result["notices"] += [text for text in plan.notices if text not in result["notices"]]

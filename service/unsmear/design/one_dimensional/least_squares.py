@@ -67,7 +67,7 @@ def inverse(
     regularize: Annotated[float, Argument("the weight on the taps' energy", 0)] = 0,
     *,
     snr_db: Annotated[
-        float | None, Argument("regularize for the least mean squared error at this SNR", -300, 300)
+        float | None, Argument("regularize for the least mean squared error at this SNR")
     ] = None,
     rate: float | None = None,
     band: Band = None,
@@ -218,4 +218,4 @@ def _regularize_of(regularize: float, snr_db: float | None, energy: float) -> fl
         return regularize
     if regularize:
         raise bad_setting("snr_db", "sets regularize itself; give only one of the two")
-    return energy * 10 ** (-snr_db / 10)
+    return energy * 10 ** (-real_number("snr_db", snr_db, -300, 300) / 10)
