@@ -93,12 +93,11 @@ def signal_of(name: str, value: ArrayLike, most: int, dimensions: int = 1) -> np
     return array
 
 
-def whole_number(name: str, value: object, least: int, most: int) -> int:
+def whole_number(name: str, value: object, least: int, most: float) -> int:
     is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (is_whole and least <= (number := int(value)) <= most):  # type: ignore[call-overload]
-        raise bad_setting(
-            name, f"{shown(value)} is out of range; use a whole number from {least:,} to {most:,}"
-        )
+        span = f"from {least:,}" + f" to {most:,}" * (most < math.inf)
+        raise bad_setting(name, f"{shown(value)} is out of range; use a whole number {span}")
     return number
 
 

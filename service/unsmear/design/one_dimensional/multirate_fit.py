@@ -58,9 +58,7 @@ def multirate(
     alias_weight: Annotated[
         float, Argument("extra weight on the error that is aliasing", 0, MAX_ALIAS_WEIGHT)
     ] = 0,
-    seed: Annotated[
-        int, Argument("for the starts after the fourth, which are random", 0, 2**63 - 1)
-    ] = 0,
+    seed: Annotated[int, Argument("for the starts after the fourth, which are random", 0)] = 0,
 ) -> MultirateDesign:
     """The filters g and h, around a decimation by `factor`, that best stand for `kernel`.
 
