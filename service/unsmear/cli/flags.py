@@ -25,7 +25,6 @@ class ModelParser(argparse.ArgumentParser):
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         self._model, self._positional = model, positional
-        self._flags: list[str] = []
         fields = model.model_fields
         self._lists = {key for key, field in fields.items() if _takes_list(field.annotation)}
         for key in sorted(fields, key=lambda key: (key not in positional, key == "rate")):

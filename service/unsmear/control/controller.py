@@ -149,7 +149,8 @@ class Controller:
     async def stop(self) -> dict[str, Any]:
         """Drain the stream and close the sinks, then answer."""
         self._stop_wanted = True
-        self.supervisor.spawn(self._drain())
+        if not self._closed.is_set():
+            self.supervisor.spawn(self._drain())
         await self._closed.wait()
         if self.state == "failed":
             raise self.supervisor.failure.result()

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from unsmear.design.arguments import Argument, checked, whole_number
+from unsmear.design.arguments import Argument, checked, real_number, whole_number
 from unsmear.design.two_dimensional.bands import Basis, Origin
 from unsmear.design.two_dimensional.linear_phase import (
     SIZE,
@@ -78,11 +78,11 @@ def fan2d(
     size: Annotated[Pair, Argument(SIZE, kind="counts", usual=23)],
     transition: Annotated[
         float,
-        Argument("the gap between the bands along w2, in units of pi", LEAST_EDGE, usual=0.16),
+        Argument("the gap between the bands along w2, in units of pi", usual=0.16),
     ],
     *,
     slope: Annotated[
-        float, Argument("samples that a wave on the passband's edge takes per channel", 1e-3, 1e3)
+        float, Argument("samples that a wave on the passband's edge takes per channel")
     ] = 1.0,
     keep: Annotated[Literal["slow", "fast"], Argument("which waves pass: slow or fast")] = "slow",
     alpha: Alpha = 1.0,
@@ -95,6 +95,8 @@ def fan2d(
     A wave that takes s samples from one channel to the next lies on `w2 = s w1`, so that keeps
     the slow waves. `keep="fast"` passes `w2 <= slope w1` and stops `w2 >= slope w1 + transition`.
     """
+    slope = real_number("slope", slope, 1e-3, 1e3)
+    transition = real_number("transition", transition, LEAST_EDGE)
     if not isinstance(keep, str) or keep not in _WAVES:
         raise bad_setting("keep", f"{shown(keep)} is not a kind of wave; {suggest(keep, _WAVES)}")
     if transition >= (widest := slope if keep == "slow" else 1):
