@@ -61,3 +61,19 @@ def test_the_plot_shows_recursive_filters(tmp_path, monkeypatch):
     assert undo.get_ydata()[0] == pytest.approx(6.02, abs=0.01)
     assert np.interp(1000, *eq.get_data()) == pytest.approx(9, abs=0.01)
     np.testing.assert_allclose(combined.get_ydata(), eq.get_ydata(), atol=1e-9)
+
+
+def test_the_plot_draws_a_bypassed_equalizer_as_flat(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path: figures.append(figure))
+    nodes = [
+        {"type": "signal", "duration": 2000},
+        {"name": "room", "type": "channel", "taps": [1, -0.5]},
+        {"name": "eq", "type": "fir", "taps": [1, 0.5, 0.25]},
+    ]
+    schedule = [{"at": 500, "changes": {"eq": {"bypass": True}}}]
+    options = {"rate": RATE, "placement": "inline", "plot": tmp_path / "run.png"}
+    Pipeline(nodes=nodes, schedule=schedule, **options).run()
+    room, eq, combined = figures[0].axes[0].lines
+    assert eq.get_label() == "equalizer (eq, bypassed)" and not eq.get_ydata().any()
+    np.testing.assert_array_equal(combined.get_ydata(), room.get_ydata())

@@ -27,7 +27,7 @@ def print_report(result: dict[str, Any], plot: Path | None) -> None:
         f"through {stages} stage{'s' * (stages > 1)} in {result['seconds']:.2f} s"
     )
     for name, node in result["nodes"].items():
-        parts = []
+        parts = ["bypassed, so its input goes on unchanged"] if node.get("bypass") else []
         if node.get("before_db") is not None and node.get("after_db") is not None:
             parts.append(
                 f"error before {node['before_db']:.1f} dB, after {node['after_db']:.1f} dB"
