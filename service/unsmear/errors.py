@@ -13,6 +13,10 @@ class InputError(UnsmearError, ValueError):
     """A setting, file or request is wrong. Nothing was changed. Commands exit with 2."""
 
 
+class MissingDevice(InputError):
+    """A sound device or a serial port is not there, and may yet come."""
+
+
 class Conflict(InputError):
     """Another change came first, so one made with `if_revision` was refused."""
 

@@ -68,8 +68,6 @@ def apply(
         tell("notice", notice)
     result = follow(job.pipeline, show_progress=not quiet)
     later = result["notices"][len(job.pipeline.notices) :]
-    for notice in later:
-        tell("notice", notice)
     facts = {**job.facts, "length": min(job.facts["length"], result["position"])}
     if as_json:
         counters = {k: n for node in result["nodes"].values() for k, n in node["counters"].items()}

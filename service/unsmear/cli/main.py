@@ -1,5 +1,6 @@
 """The `unsmear` command."""
 
+import io
 import sys
 from contextlib import ExitStack
 
@@ -18,6 +19,8 @@ def _with_plot_named(words: list[str]) -> list[str]:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a Windows code page has no λ
     with ExitStack() as stack:
         if sys.argv[1:2] == ["run"] and not {"-h", "--help"} & set(sys.argv):
             from unsmear.runtime.launching import launching_early

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from unsmear.cli.output import JsonFlag, Overrides, print_json, print_table, tell
-from unsmear.cli.running.web import WebHost, WebPort, dashboard
+from unsmear.cli.running.web import WebCert, WebHost, WebKey, WebPort, dashboard
 from unsmear.cli.shipped import STARTER, copy_pipeline, shipped
 
 if TYPE_CHECKING:
@@ -32,6 +32,8 @@ def run(
     web: Annotated[bool, typer.Option("--web", help="Serve the dashboard.")] = False,
     web_port: WebPort = None,
     web_host: WebHost = None,
+    web_cert: WebCert = None,
+    web_key: WebKey = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -39,16 +41,15 @@ def run(
     from unsmear.cli.running.follow import follow
     from unsmear.cli.running.report import figures_of, print_report
 
-    if web := web or web_port is not None or web_host is not None:
+    if web := web or (web_port, web_host, web_cert, web_key) != (None,) * 4:
         overrides = _with_control(file, overrides or [])
     pipeline = _load(file, overrides, plot=plot, record=record)
     piped = any(node.kind.type_name == "stdout_sink" for node in pipeline._plan.nodes.values())
     with redirect_stdout(sys.stderr) if piped else nullcontext():
         options = pipeline._plan.options
-        with dashboard(options, web_host, web_port) if web else nullcontext() as start_dashboard:
+        place = web_host, web_port, web_cert, web_key
+        with dashboard(options, *place) if web else nullcontext() as start_dashboard:
             result = follow(pipeline, not quiet, start_dashboard)
-        for notice in result["notices"][len(pipeline.notices) :]:
-            tell("notice", notice)
         if as_json:
             print_json(figures_of(result))
         else:
@@ -60,12 +61,14 @@ def check(
 ) -> None:
     """Report every mistake in a pipeline or a sweep. Nothing is run."""
     from unsmear.cli.sweep import check_sweep
+    from unsmear.nodes.transports.audio_device import not_waiting
     from unsmear.pipeline.planning.document import Document, parse_assignments
 
     given = {**Document.load(file).values, **parse_assignments(overrides or [])}
     if given.get("sweep") is not None:
         return check_sweep(file, overrides, as_json)
-    plan = _load(file, overrides)._plan
+    with not_waiting():
+        plan = _load(file, overrides)._plan
     stage_of = {name: stage.name for stage in plan.stages for name in stage.nodes}
     nodes: dict[str, dict[str, Any]] = {
         name: {

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, ClassVar, TypeVar
@@ -23,6 +23,7 @@ from unsmear.runtime.supervisor import Supervisor
 
 # A stage that takes longer than this to give its status is shown as it last was.
 STATUS_SECONDS = 0.25
+MAX_NOTICES = 20
 
 
 class Feature(ChangeListener):
@@ -43,6 +44,9 @@ class Feature(ChangeListener):
 
     async def open(self) -> None:
         """Before any stage starts. An `InputError` here leaves every output untouched."""
+
+    async def before_build(self) -> None:
+        """Every stage answers, and none has nodes yet."""
 
     async def start(self) -> None:
         """Every node is built; the sinks are about to open."""
@@ -71,14 +75,17 @@ class Controller:
         self.context = zmq.asyncio.Context()
         self.supervisor = Supervisor(plan, self.context, self.announce)
         self.timeline = Timeline(plan, self.supervisor)
-        self._recovery = Recovery(plan, self.supervisor, self.timeline)
+        self.recovery = Recovery(plan, self.supervisor, self.timeline)
         self._running, self._finished, self._closed = (asyncio.Event() for _ in range(3))
+        #: The latest things that were done on the user's behalf, or that went wrong.
+        self.notices: deque[str] = deque(maxlen=MAX_NOTICES)
         self._stop_wanted = False
+        self._heartbeat: dict[str, Any] = {}
         self._terminated: str | None = None
         self.statuses: dict[str, dict[str, Any]] = {}
         self._summaries: dict[str, dict[str, Any]] = {}
         self._features = [kind(self) for kind in features if kind.is_needed(plan)]
-        self.timeline.listeners = self._features
+        self.timeline.listeners = [self.recovery, *self._features]
         self.methods = {name: getattr(self, name) for name in ("status", "get", "set", "stop")}
         for feature in self._features:
             self.methods.update({name: getattr(feature, name) for name in feature.methods})
@@ -144,6 +151,8 @@ class Controller:
         """For a committed change: at once if it has an `at`, else when it has been applied."""
         if request.at is None:
             await self.supervisor.unless_failed(entry.applied.wait())
+        if entry.failure:
+            raise RunError(f"revision {entry.revision} {entry.failure}")
         return {"revision": entry.revision, "at": entry.change.at, "notices": notices}
 
     async def stop(self) -> dict[str, Any]:
@@ -156,11 +165,21 @@ class Controller:
             raise self.supervisor.failure.result()
         return {"state": self.state, "position": self.last_status()["position"]}
 
+    async def is_stuck(self) -> bool:
+        """Whether an inline pipeline has been in one node since this was last asked."""
+        if self.plan.options.placement != "inline" or self.state != "running":
+            return False  # a stage that hangs is restarted
+        before, self._heartbeat = self._heartbeat, await self.supervisor.first.call(Stage.heartbeat)
+        return bool(self._heartbeat["node"]) and self._heartbeat == before
+
     async def abort(self) -> None:
         self.supervisor.fail(RunError("the run was ended before it had drained"))
 
     async def _start(self) -> None:
         supervisor = self.supervisor
+        await supervisor.launch()
+        for feature in self._features:
+            await feature.before_build()
         await supervisor.build()
         await self.timeline.prepare_ahead()
         for feature in self._features:
@@ -169,7 +188,7 @@ class Controller:
             await supervisor.call(stage, Stage.start)
         for stage in reversed(supervisor.stages):
             await supervisor.call(stage, Stage.start_stream)
-        self._recovery.begin()
+        self.recovery.begin()
         self.state = "running"
         self.announce("", "state", {})
         self._running.set()
@@ -177,29 +196,34 @@ class Controller:
     async def _drain(self) -> None:
         await self.until_running()
         if self.state == "running":
-            self.state, self._recovery.stopping = "stopping", True
+            self.state, self.recovery.stopping = "stopping", True
             self.announce("", "state", {})
             await self.supervisor.call(self.supervisor.first, Stage.stop)
+
+    def tell(self, text: str) -> None:
+        self.announce("", "notice", {"text": text})
 
     def announce(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         """Something has happened in or to a stage."""
         for feature in self._features:
             if event in feature.events:
                 feature.on_event(stage, event, details)
-        if event == "applied":
+        if event == "notice":
+            self.notices.append(details["text"])
+        elif event == "applied":
             self.timeline.note_applied(details["tickets"], details["position"])
             self.supervisor.spawn(self.timeline.prepare_ahead())
         elif event == "gap":
-            self._recovery.note_gap(stage, details["count"])
+            self.recovery.note_gap(stage, details["count"])
         elif event == "sources_ended":
             tail = self.plan.tail(self.timeline.settings_at(details["position"] - 1))
-            self._recovery.end = details["position"] + tail
+            self.recovery.end = details["position"] + tail
             self.supervisor.spawn(self.supervisor.call(self.supervisor.first, Stage.ring_out, tail))
         elif event == "terminated":
             self._terminated = stage
             self.supervisor.spawn(self._drain())
         elif event == "finished":
-            self._recovery.finished[stage] = details["status"]["position"]
+            self.recovery.finished[stage] = details["status"]["position"]
             self.statuses[stage], self._summaries[stage] = details["status"], details["summaries"]
             if len(self._summaries) == len(self.plan.stages):
                 self._finished.set()
@@ -217,7 +241,7 @@ class Controller:
         for stage in self.plan.stages:
             status = self.statuses.get(stage.name, {})
             figures = {key: status.get(key, 0) for key in ("position", "load")}
-            figures.update(self._recovery.figures(stage.name))
+            figures.update(self.recovery.figures(stage.name))
             stages.append({"name": stage.name, "pid": pids.get(stage.name), **figures})
             for name in stage.nodes:
                 node, own = (
@@ -243,11 +267,8 @@ class Controller:
             "position": stages[0]["position"],
             "rate": self.plan.rate,
             "revision": self.timeline.revision,
-            "pending": [
-                {"revision": entry.revision, "at": entry.change.at}
-                for entry in self.timeline.pending
-                if entry.revision is not None
-            ],
+            "preparing": self.timeline.preparing,
+            "notices": list(self.notices),
             **{key: value for each in self._features for key, value in each.status().items()},
             "stages": stages,
             "nodes": {name: nodes[name] for name in self.plan.nodes},
@@ -274,5 +295,5 @@ class Controller:
             **result,
             "seconds": seconds,
             "changes": self.timeline.recent(),
-            "notices": self.plan.notices + notices,
+            "notices": [*self.plan.notices, *self.notices, *notices],
         }

@@ -2,12 +2,13 @@
 
 from unsmear.control.changes.designs import Designs
 from unsmear.control.changes.history import History
+from unsmear.control.changes.rollback import Rollback
 from unsmear.control.changes.switches import Switches
 from unsmear.control.controller import Feature
 from unsmear.control.description import Description
 from unsmear.control.hosts import Hosts
 from unsmear.control.persistence.journal import Journal
-from unsmear.control.persistence.partial_files import Outputs
+from unsmear.control.persistence.outputs import Outputs
 from unsmear.control.persistence.pipeline_file import PipelineFile
 from unsmear.control.persistence.recorder import Recorder
 from unsmear.control.readers import Readers
@@ -20,6 +21,7 @@ FEATURES: list[type[Feature]] = [
     Readers,
     Description,
     History,
+    Rollback,
     Switches,
     PipelineFile,
     Hosts,

@@ -11,7 +11,7 @@ from typing import Any, Self
 from unsmear.control.controller import Controller
 from unsmear.control.features import FEATURES
 from unsmear.control.persistence.journal import Journal, Store
-from unsmear.control.persistence.partial_files import Outputs
+from unsmear.control.persistence.outputs import Outputs
 from unsmear.control.persistence.pipeline_file import PipelineFile
 from unsmear.control.persistence.recorder import recorded
 from unsmear.control.rpc.methods import ControlMethods
@@ -118,7 +118,9 @@ class Run(ControlMethods):
 
         try:
             try:
-                result = asyncio.run(main())
+                # ZeroMQ needs a selector, which is not the default on Windows.
+                with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+                    result = runner.run(main())
             finally:
                 for work in list(self._sent):  # came just as the loop closed
                     with suppress(RuntimeError):  # its clean-up may call on that loop

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
-from unsmear.errors import InputError, shown
+from unsmear.errors import InputError, MissingDevice, shown
 
 Kind = Literal["input", "output"]
 
@@ -101,7 +101,7 @@ def find_device(name_part: str | int | None, kind: Kind) -> Device:
     """The device with this index, or with this in its name, in any case. None is the default."""
     devices = [device for device in list_devices() if device.channels(kind)]
     if not devices:
-        raise InputError(
+        raise MissingDevice(
             f"there is no sound {kind} device; connect one, or start the sound server "
             "(PipeWire, PulseAudio or JACK), then check with `unsmear devices`"
         )
@@ -113,7 +113,8 @@ def find_device(name_part: str | int | None, kind: Kind) -> Device:
         return found[0]
     trouble = f"{len(found)} {kind} devices match" if found else f"no {kind} device matches"
     choices = ", ".join(f"{each.index} '{each.name}' ({each.system})" for each in found or devices)
-    raise InputError(f"{trouble} {shown(name_part)}; give a name or number from: {choices}")
+    error = InputError if found else MissingDevice
+    raise error(f"{trouble} {shown(name_part)}; give a name or number from: {choices}")
 
 
 def _matching(devices: list[Device], name_part: str | int) -> list[Device]:

@@ -5,16 +5,16 @@ can hang or abort when a sound server goes; a process can simply be killed and s
 It takes a JSON request as its argument, and answers with one line of JSON.
 """
 
+import faulthandler
 import gc
 import json
 import os
-import signal
 import sys
 from contextlib import suppress
 from typing import Any
 
 from unsmear.devices.discovery import check_stream, find_device, list_devices, portaudio
-from unsmear.errors import InputError, UnsmearError
+from unsmear.errors import InputError, MissingDevice, UnsmearError
 
 # The device's own buffer grows with our target, up to this.
 MAX_DEVICE_SECONDS = 0.1
@@ -88,7 +88,7 @@ def main(request: dict[str, Any]) -> None:
             return answer(**look_up(**request["look_up"]))
         stream = open_stream(**request["stream"])
     except UnsmearError as error:
-        return answer(error=str(error))
+        return answer(error=str(error), missing=isinstance(error, MissingDevice))
     answer()
     os.read(0, 1)  # returns when the parent closes the pipe, or dies
     path = request["stream"]["path"]
@@ -97,7 +97,8 @@ def main(request: dict[str, Any]) -> None:
             os.unlink(f"{path}.rings")
             os.unlink(f"{path}.bell")
             os.rmdir(os.path.dirname(path))
-    signal.alarm(2)  # closing hangs if the sound server has gone
+    # Closing hangs if the sound server has gone.
+    faulthandler.dump_traceback_later(2, exit=True)
     stream.stop()
     stream.close()
 

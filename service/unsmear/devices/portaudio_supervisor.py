@@ -2,7 +2,6 @@
 
 import json
 import os
-import select
 import subprocess
 import threading
 import time
@@ -11,7 +10,7 @@ from dataclasses import asdict
 from typing import Any, Literal, NamedTuple
 
 from unsmear.devices.rings import Rings
-from unsmear.errors import InputError
+from unsmear.errors import InputError, MissingDevice
 from unsmear.processes import start_module
 
 OPEN_SECONDS = 30.0
@@ -64,11 +63,16 @@ class _PortAudioProcess:
     def answer(self) -> dict[str, Any]:
         output = self._process.stdout
         assert output
-        line = output.readline() if select.select([output], [], [], OPEN_SECONDS)[0] else b""
+        deadline = threading.Timer(OPEN_SECONDS, self.kill)
+        deadline.start()
+        try:
+            line = output.readline()
+        finally:
+            deadline.cancel()
         if not line.startswith(b"{"):
-            raise InputError("the sound system does not answer; see what `unsmear devices` says")
+            raise MissingDevice("the sound system does not answer; see what `unsmear devices` says")
         if "error" in (reply := json.loads(line)):
-            raise InputError(reply["error"])
+            raise (MissingDevice if reply["missing"] else InputError)(reply["error"])
         return reply
 
     def kill(self) -> None:

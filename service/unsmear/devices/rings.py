@@ -3,7 +3,6 @@
 import ctypes
 import mmap
 import os
-import select
 import tempfile
 import threading
 import time
@@ -12,6 +11,8 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+
+from unsmear.devices.named_bell import NamedBell
 
 FADE_SECONDS = 0.01
 #: How far the reader of a capture may fall behind before samples are dropped.
@@ -103,35 +104,23 @@ class Rings:
         offset, split = ctypes.sizeof(Counts), length * len(route.inputs)
         size = offset + 4 * (split + length * len(route.outputs))
         with open(f"{route.path}.rings", "a+b") as file:
-            file.truncate(size)
-            flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
-            memory = mmap.mmap(file.fileno(), size, flags)
+            if file.tell() < size:  # Windows cannot resize a file that is mapped
+                file.truncate(size)
+            populate = getattr(mmap, "MAP_POPULATE", 0)
+            options = {"flags": mmap.MAP_SHARED | populate} if populate else {}
+            memory = mmap.mmap(file.fileno(), size, **options)
         self.counts = Counts.from_buffer(memory)
         samples = np.frombuffer(memory, np.float32, offset=offset)
         self.capture = Ring(samples[:split].reshape(length, len(route.inputs)))
         self.playback = Ring(samples[split:].reshape(length, len(route.outputs)))
-        if not os.path.exists(bell := f"{route.path}.bell"):
-            os.mkfifo(bell, 0o600)
-        self._bell = os.open(bell, os.O_RDWR | os.O_NONBLOCK)
-        self._poll = select.poll()
-        self._poll.register(self._bell, select.POLLIN)
-
-    def __del__(self) -> None:
-        if hasattr(self, "_bell"):
-            os.close(self._bell)
-
-    def ring(self) -> None:
-        try:  # noqa: SIM105 (a context manager costs more than the rest of this)
-            os.write(self._bell, b"!")
-        except BlockingIOError:
-            pass
+        self._bell = NamedBell(f"{route.path}.bell")
+        self.ring = self._bell.ring
 
     def wait(self, available: Callable[[], int], count: int, timeout: float) -> int:
         """How many of `count` are available, once all are or time is up. For one waiter."""
         deadline = time.monotonic() + timeout
         while (have := available()) < count and (left := deadline - time.monotonic()) > 0:
-            if self._poll.poll(1000 * left):
-                os.read(self._bell, 65536)
+            self._bell.wait(left)
         return max(0, min(have, count))
 
     def since_tick(self, now_ns: int) -> float:

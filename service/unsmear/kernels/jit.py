@@ -1,15 +1,38 @@
-"""The one way kernels are compiled."""
+"""How kernels are compiled and cached. Only this file uses numba's private names.
+
+Where one of those is missing, kernels fall back on `numba.njit(cache=True)` as it is documented.
+"""
 
 import functools
+import hashlib
+import os
+import pickle
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding
 import numba
-from numba.core.runtime import rtsys
+from numba.core import cgutils as cgutils  # the helpers that numba's guide to intrinsics uses
 
 # Everything in fastmath but "nnan" and "ninf", which would compile the NaN checks away.
 FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
+_SOURCE = Path(__file__).parent
+
+llvmlite.binding.initialize_native_asmparser()  # for the inline assembly on ARM64
+
+try:
+    from numba.core.caching import NullCache
+    from numba.core.compiler import CompileResult
+    from numba.core.runtime import rtsys
+    from numba.core.serialize import dumps
+
+    _load, _store, _allocator = CompileResult._rebuild, CompileResult._reduce, rtsys.initialize
+    _HAS_INTERNALS = True
+except (ImportError, AttributeError):
+    NullCache, _HAS_INTERNALS = object, False
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -18,8 +41,22 @@ def kernel(function: Callable[..., Any]) -> Any:
     A kernel is inlined into those that call it. Otherwise a fresh caller would use the callee's
     own code and a cached one its copy, and under fastmath the two round differently.
     """
-    options = {"fastmath": FASTMATH, "error_model": "numpy", "forceinline": True}
-    return repeatable(numba.njit(cache=True, nogil=True, **options)(function))
+    return _cached(function, fastmath=FASTMATH, forceinline=True)
+
+
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that cannot allocate, and so spends no time on counting references."""
+    return _cached(function, **({"_nrt": False} if _HAS_INTERNALS else {}))
+
+
+def _cached(function: Callable[..., Any], **options: Any) -> Any:
+    dispatcher = repeatable(numba.njit(nogil=True, error_model="numpy", **options)(function))
+    if _HAS_INTERNALS and hasattr(dispatcher, "_cache"):
+        dispatcher._cache = _KernelCache(function)
+    elif hasattr(dispatcher, "enable_caching"):  # it has none if NUMBA_DISABLE_JIT is set
+        with suppress(RuntimeError):  # no folder can be written
+            dispatcher.enable_caching()
+    return dispatcher
 
 
 def repeatable(dispatcher: Any) -> Any:
@@ -27,7 +64,7 @@ def repeatable(dispatcher: Any) -> Any:
 
     numba builds helpers, such as a power, once a process, with the flags of their first user.
     """
-    if build := getattr(dispatcher, "compile", None):  # None if NUMBA_DISABLE_JIT is set
+    if build := getattr(dispatcher, "compile", None):
 
         def build_afresh(signature: Any) -> Any:
             helpers = getattr(dispatcher.targetctx, "cached_internal_func", {})
@@ -38,33 +75,68 @@ def repeatable(dispatcher: Any) -> Any:
                 helpers.clear()  # this may be a callee, compiled in the middle of its caller
 
         dispatcher.compile = build_afresh
-    if cache := getattr(dispatcher, "_cache", None):
-        _skip_imports(cache)
-        _expire_together(cache)
     return dispatcher
 
 
-def _skip_imports(cache: Any) -> None:
-    """Read the cache without first importing numba's whole library, and scipy.linalg with it.
+class _KernelCache(NullCache):
+    """One file for each kernel, signature and processor, replaced whole.
 
-    That is a third of a start. Machine code needs only the allocator; compiling imports the rest.
+    numba's own cache numbers its files in an index, which two first runs can mix up. It also
+    misses edits to what a kernel calls, and imports its whole library before it reads.
     """
-    if read := getattr(cache, "_load_overload", None):
 
-        def load(signature: Any, context: Any) -> Any:
-            rtsys.initialize(context)
-            return read(signature, context)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._module = function.__module__
 
-        cache.load_overload = load
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        _allocator(context)
+        for folder in cache_folders():
+            with suppress(OSError):
+                stored = (folder / self._file_name(signature, context)).read_bytes()
+                if stored[:32] == _checksum(payload := stored[32:]):  # else stale or damaged
+                    return _load(context, *pickle.loads(payload))
+        return None
 
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:  # addresses that hold only in this process
+            return
+        name, payload = self._file_name(signature, compiled.target_context), dumps(_store(compiled))
+        for folder in cache_folders():
+            draft = folder / f"{name}.{os.urandom(8).hex()}"
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                draft.write_bytes(_checksum(payload) + payload)
+                draft.replace(folder / name)
+                return
+            except OSError:
+                with suppress(OSError):
+                    draft.unlink()
 
-def _expire_together(cache: Any) -> None:
-    """numba watches only a kernel's own file, and would keep old copies of what it calls."""
-    index = getattr(cache, "_cache_file", None)
-    if index and hasattr(index, "_source_stamp"):
-        index._source_stamp = index._source_stamp, _last_edit()
+    def _file_name(self, signature: Any, context: Any) -> str:
+        target = context.codegen().magic_tuple()  # the triple, the processor and its features
+        key = repr((self._module, signature, target, sys.version_info[:2], numba.__version__))
+        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:20]}.kernel"
 
 
 @functools.cache
-def _last_edit() -> float:
-    return max((path.stat().st_mtime for path in Path(__file__).parent.rglob("*.py")), default=0)
+def cache_folders() -> list[Path]:
+    """Where kernels are looked for. They are kept in the first that can be written."""
+    home = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME")
+    install = hashlib.sha256(os.fsencode(_SOURCE)).hexdigest()[:12]
+    users = Path(home or os.path.expanduser("~/.cache"), "unsmear", install)
+    if not (chosen := os.environ.get("NUMBA_CACHE_DIR")):
+        return [_SOURCE / "__pycache__", users]
+    with suppress(OSError):
+        os.makedirs(chosen, exist_ok=True)
+    return [Path(chosen, "unsmear"), *[users] * (not os.access(chosen, os.W_OK))]
+
+
+def _checksum(payload: bytes) -> bytes:
+    return hashlib.sha256(_source_digest() + payload).digest()
+
+
+@functools.cache
+def _source_digest() -> bytes:
+    """Kernels are inlined into each other, so an edit to any expires them all."""
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_SOURCE.rglob("*.py"))))).digest()

@@ -159,12 +159,14 @@ class AudioSource(_audio_source.AudioSource):
         latency: the target for unsmear's own queues, up to 2 s; left out: one block in one
             stage, three across stages, and 40 ms or four blocks between two clocks (default
             None)
+        wait: if the device is missing at the start, wait for it (default False)
         duration: stop after this long; left out: never (default None)
     """
 
     device: Any
     channels: Any
     latency: Any
+    wait: bool
     duration: Any
     def __init__(
         self,
@@ -172,6 +174,7 @@ class AudioSource(_audio_source.AudioSource):
         device: str | int | None = ...,
         channels: int | ArrayLike | Sequence[Any] | None = ...,
         latency: int | str | None = ...,
+        wait: bool = ...,
         duration: int | str | None = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
@@ -302,6 +305,7 @@ class SerialSource(_serial_source.SerialSource):
         sync: the bytes that start each frame, in hex; left out: the first byte starts a
             sample (default None)
         duration: stop after this long; left out: never (default None)
+        wait: if the port is missing at the start, wait for it (default False)
     """
 
     format: Any
@@ -315,6 +319,7 @@ class SerialSource(_serial_source.SerialSource):
     byte_order: Any
     sync: Any
     duration: Any
+    wait: bool
     def __init__(
         self,
         *,
@@ -329,6 +334,7 @@ class SerialSource(_serial_source.SerialSource):
         byte_order: Literal["little", "big"] = ...,
         sync: str | ArrayLike | Sequence[Any] | None = ...,
         duration: int | str | None = ...,
+        wait: bool = ...,
         precision: Literal["single", "double"] | None = ...,
     ) -> None: ...
     def set(  # type: ignore[override]
@@ -1844,6 +1850,8 @@ class FileSink(_file_sink.FileSink):
     An encoding of b-bit integers stores round(2^(b-1) x[n]), clipped to its range. In an
     image, samples are rows, and unsigned integers store round((2^b - 1) x[n]).
 
+    With `rotate` the files join sample for sample, and a new run carries on from the last number.
+
     Settings:
         path: a sound, NPY, table (CSV, TSV, text), SigMF, raw or image file (required)
         encoding: left out: float32 in WAV, int24 in FLAC, vorbis in OGG, the stream's own
@@ -1854,6 +1862,10 @@ class FileSink(_file_sink.FileSink):
         skip_end: how much of the end to leave out of the file (default 0; at least 0)
         planes: channels to a pixel: 1 for grey, 3 for colour; left out: the source's
             (default None; at least 1 and at most 16)
+        rotate: start a new file after this long: NAME.0001.wav, NAME.0002.wav and so on
+            (default None; at least 1)
+        keep: with `rotate`: how many files stay, the newest; left out: all (default None;
+            at least 1)
     """
 
     path: Any
@@ -1861,6 +1873,8 @@ class FileSink(_file_sink.FileSink):
     skip: Any
     skip_end: Any
     planes: Any
+    rotate: Any
+    keep: Any
     def __init__(
         self,
         *,
@@ -1869,6 +1883,8 @@ class FileSink(_file_sink.FileSink):
         skip: int | str = ...,
         skip_end: int | str = ...,
         planes: int | None = ...,
+        rotate: int | str | None = ...,
+        keep: int | None = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
     ) -> None: ...
@@ -1892,17 +1908,20 @@ class AudioSink(_audio_sink.AudioSink):
         latency: the target for unsmear's own queues, up to 2 s; left out: one block in one
             stage, three across stages, and 40 ms or four blocks between two clocks (default
             None)
+        wait: if the device is missing at the start, wait for it (default False)
     """
 
     device: Any
     channels: Any
     latency: Any
+    wait: bool
     def __init__(
         self,
         *,
         device: str | int | None = ...,
         channels: int | ArrayLike | Sequence[Any] | None = ...,
         latency: int | str | None = ...,
+        wait: bool = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
     ) -> None: ...

@@ -1,5 +1,8 @@
 """Where each stage runs, and the endpoints that join it to the others."""
 
+import os
+import socket
+from contextlib import ExitStack
 from itertools import pairwise
 from typing import Any
 
@@ -10,6 +13,9 @@ from unsmear.runtime.hosts.reliable_link import new_token
 from unsmear.runtime.hosts.remote_stage import RemoteStage
 from unsmear.runtime.stage_handles import OnEvent, ProcessStage, StageHandle
 
+# A Unix socket's whole path must fit in about 100 bytes.
+MAX_FOLDER_BYTES = 85
+
 
 def place_stages(
     plan: Plan,
@@ -19,15 +25,23 @@ def place_stages(
     on_event: OnEvent,
 ) -> list[StageHandle]:
     """Put each spec's links in it, and give a handle on each stage. `folder` is private."""
-    base = f"ipc://{folder}/"
+    # Any user of the machine can reach a TCP port, so those are closed to all but this run's key.
+    has_ipc = zmq.has("ipc") and os.name == "posix" and len(os.fsencode(folder)) <= MAX_FOLDER_BYTES
+    names = [f"{index}.{use}" for index in range(len(specs)) for use in ("frames", "calls")]
+    endpoints = (
+        {name: f"ipc://{folder}/{name}" for name in names} if has_ipc else _free_ports(names)
+    )
+    key = None if has_ipc else zmq.curve_keypair()[1].decode()
     remote = [plan.options.stages.get(spec["name"]) for spec in specs]
     handles: list[StageHandle] = []
     for index, spec in enumerate(specs):
-        spec.update(input=f"{base}{index}.frames", output=f"{base}{index + 1}.frames")
+        name, output = spec["name"], endpoints.get(f"{index + 1}.frames", "")
+        spec.update(input=endpoints[f"{index}.frames"], output=output)
         if remote[index]:
-            handles.append(RemoteStage(spec["name"], plan, on_event))
+            handles.append(RemoteStage(name, plan, on_event))
         else:
-            handles.append(ProcessStage(spec["name"], f"{base}{index}.calls", context, on_event))
+            spec["key"] = key
+            handles.append(ProcessStage(name, endpoints[f"{index}.calls"], key, context, on_event))
     for index, (sender, receiver) in enumerate(pairwise(remote)):
         # Only a stage with an address listens: the receiver if it has one, else the sender.
         if listener := receiver or sender:
@@ -36,3 +50,9 @@ def place_stages(
             specs[index]["output"] = connects if receiver else link
             specs[index + 1]["input"] = link if receiver else connects
     return handles
+
+
+def _free_ports(names: list[str]) -> dict[str, str]:
+    with ExitStack() as held:
+        probes = {n: held.enter_context(socket.create_server(("127.0.0.1", 0))) for n in names}
+        return {n: f"tcp://127.0.0.1:{probe.getsockname()[1]}" for n, probe in probes.items()}

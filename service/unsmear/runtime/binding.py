@@ -10,10 +10,13 @@ from typing import Any
 
 import zmq
 
+from unsmear.tcp import keep_alive
+
 
 def bind_privately(listener: zmq.Socket[Any], endpoint: str) -> Callable[[], None]:
     """Raises `OSError` or `ZMQError`. Returns what to call once the socket is closed."""
     if not endpoint.startswith("ipc://"):
+        keep_alive(listener)
         listener.ipv6 = "[" in endpoint
         listener.bind(endpoint)
         return lambda: None

@@ -72,6 +72,16 @@ def secure_peer(socket: zmq.Socket[Any], keys_folder: Location | None) -> None:
         _present(socket, key, key["public"])
 
 
+def secure_local(socket: zmq.Socket[Any], secret: str | None, binds: bool) -> None:
+    """Both ends have one key pair. CURVE never sends the public key, so no one else can connect."""
+    if secret:
+        public = zmq.curve_public(secret.encode())
+        if binds:
+            socket.curve_server, socket.curve_secretkey = True, secret.encode()
+        else:
+            _present(socket, {"public": public.decode(), "secret": secret}, public.decode())
+
+
 def role_of(public: str, keys_folder: Path) -> str | None:
     """What a key may do, by the folder as it is now. None if it is not listed."""
     for client in read_clients(keys_folder).values():

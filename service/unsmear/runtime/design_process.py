@@ -50,7 +50,7 @@ async def design_in_subprocess(
 
 
 def _lower_priority(pid: int) -> None:
-    with suppress(AttributeError, OSError):
+    with suppress(AttributeError, OSError):  # Windows has no `setpriority`
         os.setpriority(os.PRIO_PROCESS, pid, 19)
         # Linux may schedule each session as a group, whatever its processes' priorities.
         Path(f"/proc/{pid}/autogroup").write_text("19")

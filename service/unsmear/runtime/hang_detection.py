@@ -9,6 +9,8 @@ LOOK_SECONDS = 0.1
 HANG_SECONDS = 1.0
 #: A node may take this many times a block's own duration, if that is longer.
 HANG_BLOCKS = 4
+#: A sink of the user's own may wait for what it writes to.
+SINK_SECONDS = 5.0
 #: Building an engine can keep the interpreter to itself, and a disk can be slow.
 SLOW_SECONDS = 60.0
 
@@ -18,7 +20,8 @@ class Watchdog:
     suspended machine nor a stalled supervisor looks like a hang.
     """
 
-    def __init__(self, pid: int, block_seconds: float) -> None:
+    def __init__(self, pid: int | None, block_seconds: float) -> None:
+        """`pid` is None for a stage on another host."""
         self._process = Path(f"/proc/{pid}")
         self._patience = max(HANG_SECONDS, HANG_BLOCKS * block_seconds)
         self._heartbeat: dict[str, Any] | None = None
@@ -46,7 +49,8 @@ class Watchdog:
         if self._stopped >= HANG_SECONDS:
             return "was stopped by a signal"
         slow = "D" in states or (building and not heartbeat)
-        if self.stalled < (SLOW_SECONDS if slow else self._patience):
+        patience = max(self._patience, SINK_SECONDS * (self._heartbeat or {}).get("sink", False))
+        if self.stalled < (SLOW_SECONDS if slow else patience):
             return None
         return f"was stuck in node '{heartbeat['node']}'" if heartbeat else "stopped answering"
 

@@ -1,8 +1,8 @@
 """The parent of every stage process. It loads numba once, then forks a stage on request.
 
-It reads one JSON line for each stage to start or kill and each folder to clear up, and writes one
-when a stage starts or exits. When its supervisor goes, even by SIGKILL, it ends the stages and
-removes their sockets and rings.
+It reads one JSON line for each stage to start or kill, each folder to clear up and each ping. It
+writes one when a stage starts or exits, and for each ping. When its supervisor goes, even by
+SIGKILL, it ends the stages and removes their sockets and rings.
 """
 
 import gc
@@ -54,14 +54,16 @@ class Launcher:
             os.waitpid(pid, 0)
 
     def _obey(self, request: dict[str, Any]) -> None:
-        if "folder" in request:
+        if "ping" in request:
+            self._tell(pong=True)
+        elif "folder" in request:
             self.folders.append(request["folder"])
         elif "kill" not in request:
             self._fork(**request)
         elif request["kill"] in self._stages:  # not yet reaped, so the id is still its own
             os.kill(request["kill"], signal.SIGKILL)
 
-    def _fork(self, name: str, endpoint: str) -> None:
+    def _fork(self, name: str, endpoint: str, key: str | None) -> None:
         from unsmear.runtime.stage_process import StageServer
 
         pid = os.fork()
@@ -69,7 +71,7 @@ class Launcher:
             try:
                 self._supervisor.close()
                 os.close(self._lifeline_end)
-                StageServer(endpoint).serve(self._lifeline)
+                StageServer(endpoint, key).serve(self._lifeline)
                 os._exit(0)
             except BaseException:
                 traceback.print_exc()

@@ -1,16 +1,13 @@
 """Starting the launcher. It imports little, so that a command can do this before all else."""
 
-import os
 import shutil
 import socket
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from unsmear import processes
 from unsmear.processes import start_module
-
-# A Unix socket's whole path must fit in about 100 bytes.
-MAX_FOLDER_BYTES = 60
 
 _spares: list["LauncherProcess"] = []
 
@@ -18,16 +15,15 @@ _spares: list["LauncherProcess"] = []
 class LauncherProcess:
     """A launcher, the socket to it, and a folder for its stages' sockets."""
 
-    def __init__(self) -> None:
-        fits = len(os.fsencode(tempfile.gettempdir())) <= MAX_FOLDER_BYTES
-        self.folder = tempfile.mkdtemp(prefix="unsmear-", dir=None if fits else "/tmp")
+    def __init__(self, folder: str | None = None) -> None:
+        self.folder = folder or tempfile.mkdtemp(prefix="unsmear-")
         self.socket, theirs = socket.socketpair()
         with theirs:
             self.process = start_module(
                 "unsmear.runtime.launcher",
                 *(str(theirs.fileno()), self.folder),
                 one_thread=False,
-                pass_fds=[theirs.fileno()],
+                shared=theirs,
                 stdin=None,  # a stage may read or write samples there
                 stdout=None,
             )
@@ -43,7 +39,7 @@ def claim_launcher() -> LauncherProcess:
 @contextmanager
 def launching_early() -> Iterator[None]:
     """Have numba load on another core while this process reads the pipeline."""
-    if hasattr(os, "fork"):
+    if processes.CAN_FORK:
         with suppress(OSError):  # a run that needs one tries again, and says what is wrong
             _spares.append(LauncherProcess())
     try:

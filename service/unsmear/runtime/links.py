@@ -17,6 +17,7 @@ from unsmear.formats.frame import Frame
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.transports.zmq_socket import plain_send
 from unsmear.pipeline.running.batches import high_water_mark
+from unsmear.runtime.curve import secure_local
 from unsmear.runtime.hosts.reliable_link import ReliableLink
 from unsmear.runtime.hosts.tcp_transport import Exchange, LinkExchange, connecting_socket
 
@@ -28,7 +29,7 @@ KEPT_BYTES = 2**22
 
 
 class ZmqLinks:
-    """`spec["input"]` and `spec["output"]` are each an ipc endpoint, or a link between hosts.
+    """`spec["input"]` and `spec["output"]` are each a local endpoint, or a link between hosts.
 
     On one host a stage binds its input and connects its output, so stages start in any order.
     Between hosts an end connects to the link's `address`; with none, it waits at `port`.
@@ -62,6 +63,7 @@ class ZmqLinks:
         elif not spec["first"]:
             self._input = context.socket(zmq.PULL)
             self._input.rcvhwm, self._input.maxmsgsize = high_water_mark(spec), MAX_LOCAL_BYTES
+            secure_local(self._input, spec.get("key"), binds=True)
             self._input.bind(spec["input"])
         if not spec["last"] and not isinstance(spec["output"], str):
             self._to = self._reliable_link(spec["output"])
@@ -69,6 +71,7 @@ class ZmqLinks:
             self._output = context.socket(zmq.PUSH)
             self._output.sndhwm = high_water_mark(spec)
             self._output.reconnect_ivl = RECONNECT_MS
+            secure_local(self._output, spec.get("key"), binds=False)
             self._output.connect(spec["output"])
             self._send = plain_send(self._output)
         if spec.get("paced"):

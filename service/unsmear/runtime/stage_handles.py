@@ -14,6 +14,7 @@ import zmq.asyncio
 
 from unsmear.errors import InputError, RunError
 from unsmear.pipeline.running.stage import CALLS, Event, Stage
+from unsmear.runtime.curve import secure_local
 from unsmear.runtime.links import RECONNECT_MS
 from unsmear.runtime.messages import pack, unpack
 
@@ -28,6 +29,10 @@ StageMethod = Callable[Concatenate[Stage, P], R]
 class StageHandle:
     name: str
     pid: int | None = None
+
+    @property
+    def is_building(self) -> bool:
+        return False
 
     async def call(self, method: StageMethod[P, R], /, *args: P.args, **named: P.kwargs) -> R:
         """Call a method of the stage, as in `await handle.call(Stage.get, "eq")`."""
@@ -63,9 +68,14 @@ class InlineStage(StageHandle):
 
 class ProcessStage(StageHandle):
     def __init__(
-        self, name: str, endpoint: str, context: zmq.asyncio.Context, on_event: OnEvent
+        self,
+        name: str,
+        endpoint: str,
+        key: str | None,
+        context: zmq.asyncio.Context,
+        on_event: OnEvent,
     ) -> None:
-        self.name, self.endpoint = name, endpoint
+        self.name, self.endpoint, self.key = name, endpoint, key
         self._on_event = on_event
         self._context = context
         self._ids = itertools.count()
@@ -81,6 +91,7 @@ class ProcessStage(StageHandle):
         """After `close`, this reaches a new process, which gets no call meant for the old one."""
         self._socket = self._context.socket(zmq.DEALER)
         self._socket.reconnect_ivl = RECONNECT_MS
+        secure_local(self._socket, self.key, binds=False)
         self._socket.connect(self.endpoint)
         self._listener = asyncio.create_task(self._listen())
 

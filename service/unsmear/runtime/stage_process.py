@@ -2,6 +2,7 @@
 
 import os
 import queue
+import shutil
 import signal
 import sys
 import threading
@@ -14,11 +15,14 @@ import zmq
 from unsmear.errors import InputError
 from unsmear.pipeline.running.chain import cause_of
 from unsmear.pipeline.running.stage import CALLS, Event, Stage
+from unsmear.processes import Bell, wait_for_parent
+from unsmear.runtime.curve import secure_local
 from unsmear.runtime.links import ZmqLinks
 from unsmear.runtime.messages import CALL, pack, read_message
 
 # How long the sample thread can wait for the interpreter while a change is being prepared.
 SWITCH_SECONDS = 0.0005
+KEY_VARIABLE = "UNSMEAR_STAGE_KEY"
 
 
 def dispatch(stage: Stage, call: dict[str, Any], post: Callable[[dict[str, Any]], None]) -> bool:
@@ -39,23 +43,24 @@ def dispatch(stage: Stage, call: dict[str, Any], post: Callable[[dict[str, Any]]
 
 
 class StageServer:
-    def __init__(self, endpoint: str) -> None:
+    def __init__(self, endpoint: str, key: str | None) -> None:
         context = zmq.Context()
         self._socket = context.socket(zmq.ROUTER)
         self._socket.sndhwm = 0  # a ROUTER drops what does not fit, and no event may be lost
+        secure_local(self._socket, key, binds=True)
         self._socket.bind(endpoint)
         self._stage = Stage(self._emit, partial(ZmqLinks, context, emit=self._emit))
         # Only the serving thread may touch the socket; the others post here and ring.
         self._outbox: queue.SimpleQueue[list[bytes]] = queue.SimpleQueue()
-        self._bell, self._ring = os.pipe()
+        self._bell = Bell()
         self._supervisor = b""
 
     def serve(self, lifeline: int) -> None:
-        """Answer calls until the other end of `lifeline` closes, however that comes about."""
+        """Answer calls until `lifeline` is readable, as it is once the parent has gone."""
         sys.setswitchinterval(SWITCH_SECONDS)
         signal.signal(signal.SIGTERM, lambda *_: self._emit("terminated"))
         poller = zmq.Poller()
-        for source in (self._socket, self._bell, lifeline):
+        for source in (self._socket, self._bell.fileno(), lifeline):
             poller.register(source, zmq.POLLIN)
         while lifeline not in (ready := dict(poller.poll(250))):
             if self._socket in ready:
@@ -64,8 +69,8 @@ class StageServer:
                     self._supervisor = sender
                 else:
                     self._emit("link_damaged", count=1)
-            if self._bell in ready:
-                os.read(self._bell, 4096)
+            if self._bell.fileno() in ready:
+                self._bell.clear()
             while not self._outbox.empty():
                 self._socket.send_multipart([self._supervisor, *self._outbox.get()])
         self._stage.abort()
@@ -75,4 +80,21 @@ class StageServer:
 
     def _post(self, message: dict[str, Any]) -> None:
         self._outbox.put(pack(message))
-        os.write(self._ring, b"!")
+        self._bell.ring()
+
+
+def _serve_spawned(endpoint: str, folder: str) -> None:
+    lifeline, server = Bell(), StageServer(endpoint, os.environ.pop(KEY_VARIABLE))
+
+    def watch() -> None:
+        wait_for_parent()
+        lifeline.ring()
+
+    threading.Thread(target=watch, daemon=True).start()
+    server.serve(lifeline.fileno())
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    _serve_spawned(*sys.argv[1:])

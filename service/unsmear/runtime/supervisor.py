@@ -1,23 +1,23 @@
 """Starts the stages of a plan, notices when one dies, replaces it, and leaves nothing behind."""
 
 import asyncio
-import json
 import os
 import shutil
-import signal
-import subprocess
 from collections.abc import Awaitable, Coroutine, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import zmq.asyncio
 
+from unsmear import processes
 from unsmear.devices.rings import make_folder
 from unsmear.errors import RunError, UnsmearError
 from unsmear.nodes.core.settings import Settings
 from unsmear.pipeline.planning.plan import Plan
+from unsmear.pipeline.planning.stages import ABORT_SECONDS
 from unsmear.pipeline.running.stage import Event, Stage
 from unsmear.runtime.addresses import place_stages
-from unsmear.runtime.launching import claim_launcher, dismiss_spare_launcher
+from unsmear.runtime.launching import dismiss_spare_launcher
 from unsmear.runtime.stage_handles import (
     InlineStage,
     OnEvent,
@@ -26,6 +26,7 @@ from unsmear.runtime.stage_handles import (
     StageHandle,
     StageMethod,
 )
+from unsmear.runtime.stage_starters import ForkingStarter, Reports, SpawningStarter
 
 T = TypeVar("T")
 
@@ -47,8 +48,8 @@ class _Life:
 class Supervisor:
     def __init__(self, plan: Plan, context: zmq.asyncio.Context, on_event: OnEvent) -> None:
         self._plan, self._context, self.on_event = plan, context, on_event
-        self._launcher: subprocess.Popen[bytes] | None = None
-        self._folder = self._rings_folder = ""
+        self._starter: ForkingStarter | SpawningStarter | None = None
+        self._rings_folder = ""
         self.stages: list[StageHandle] = []
         #: Whether someone restarts a stage that is lost. Otherwise the run fails.
         self.restarting = False
@@ -66,8 +67,8 @@ class Supervisor:
         """The stage that has the sources, and that marks changes in the stream."""
         return self.stages[0]
 
-    async def build(self) -> None:
-        """Start every stage, and have it build its nodes."""
+    async def launch(self) -> None:
+        """Start every stage, with no nodes yet."""
         plan = self._plan
         specs = self._specs = [plan.stage_spec(stage, plan.settings) for stage in plan.stages]
         if plan.routes:
@@ -77,7 +78,13 @@ class Supervisor:
             self.stages = [InlineStage(specs[0]["name"], self._note_event)]
         else:
             await self._launch(specs)
-        builds = (stage.call(Stage.build, s) for stage, s in zip(self.stages, specs, strict=True))
+
+    async def build(self) -> None:
+        settings = self._plan.settings
+        builds = (
+            stage.call(Stage.build, self.spec_of(i, settings))
+            for i, stage in enumerate(self.stages)
+        )
         await self.unless_failed(asyncio.gather(*builds))
 
     async def call(
@@ -116,6 +123,9 @@ class Supervisor:
     def is_up(self, stage: StageHandle) -> bool:
         return self._up[stage.name].is_set()
 
+    def has_ended(self, stage: StageHandle) -> bool:
+        return self._lives[stage.name].reaped.is_set()
+
     async def until_whole(self) -> None:
         while down := [up for up in self._up.values() if not up.is_set()]:
             await self.unless_failed(down[0].wait())
@@ -136,22 +146,28 @@ class Supervisor:
             await self.unless_failed(stage.renew())
             self._lives[stage.name] = _Life()
             return
-        self._tell_launcher(kill=stage.pid)
+        assert self._starter
+        self._starter.kill(stage)
         await self.unless_failed(self._lives[stage.name].reaped.wait())
         await stage.close()
         life = self._lives[stage.name] = _Life()
-        self._tell_launcher(name=stage.name, endpoint=stage.endpoint)
+        self._starter.start(stage)
         stage.connect()
         await self.unless_failed(life.forked.wait())
 
     def spec_of(self, index: int, settings: Mapping[str, Settings]) -> dict[str, Any]:
         """The spec that a stage was built from, with other settings."""
         spec = self._specs[index]
-        nodes = [{**node, "settings": settings[node["name"]].given()} for node in spec["nodes"]]
+        nodes = [
+            {**node, "settings": settings[node["name"]].given()}
+            if node["name"] in settings
+            else node
+            for node in spec["nodes"]
+        ]
         return {**spec, "nodes": nodes}
 
-    def progress_path(self, stage: StageHandle) -> str:
-        return self._specs[self.stages.index(stage)]["progress"]
+    def progress_path(self, stage: StageHandle) -> str | None:
+        return self._specs[self.stages.index(stage)].get("progress")
 
     def mark_up(self, stage: StageHandle) -> None:
         """A renewed stage is running, and can take calls."""
@@ -188,14 +204,18 @@ class Supervisor:
 
     async def close(self) -> None:
         self.fail(RunError("the run has ended"))
+        if isinstance(self._starter, SpawningStarter):  # no launcher will have them close files
+            aborts = (s.call(Stage.abort) for s in self.stages if not self.has_ended(s))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(
+                    asyncio.gather(*aborts, return_exceptions=True), ABORT_SECONDS + 0.5
+                )
         for stage in self.stages:
             await stage.close()
-        if self._launcher:
-            self._watcher.cancel()
-            self._requests.close()  # the launcher takes this as the order to end every stage
-            await asyncio.to_thread(self._launcher.wait)
-        for folder in (self._folder, self._rings_folder):
-            shutil.rmtree(folder, ignore_errors=True)
+        if self._starter:
+            await self._starter.close(ABORT_SECONDS)
+            shutil.rmtree(self._starter.folder, ignore_errors=True)
+        shutil.rmtree(self._rings_folder, ignore_errors=True)
 
     def _place_rings(self, specs: list[dict[str, Any]]) -> None:
         """Each run of a plan has rings of its own."""
@@ -207,36 +227,24 @@ class Supervisor:
                 route["kept"] = self._plan.restartable
 
     async def _launch(self, specs: list[dict[str, Any]]) -> None:
-        if not hasattr(os, "fork"):
-            raise RunError("stages as processes need Linux or macOS; set `placement: inline`")
-        launcher = claim_launcher()
-        self._launcher, self._folder = launcher.process, launcher.folder
-        news, self._requests = await asyncio.open_connection(sock=launcher.socket)
-        self._watcher = asyncio.create_task(self._watch(news))
-        self._tell_launcher(folder=self._rings_folder)
-        self.stages = place_stages(self._plan, specs, self._folder, self._context, self._note_event)
+        reports = Reports(self._note_start, self._note_end, lambda why: self.fail(RunError(why)))
+        kind = ForkingStarter if processes.CAN_FORK else SpawningStarter
+        starter = kind(reports, self._rings_folder)
+        await starter.open()
+        self._starter, folder = starter, starter.folder
+        self.stages = place_stages(self._plan, specs, folder, self._context, self._note_event)
         for index, stage in enumerate(self.stages):
             if isinstance(stage, ProcessStage):
-                specs[index]["progress"] = os.path.join(self._folder, f"{index}.progress")
-                self._tell_launcher(name=stage.name, endpoint=stage.endpoint)
+                specs[index]["progress"] = os.path.join(folder, f"{index}.progress")
+                starter.start(stage)
 
-    def _tell_launcher(self, **request: Any) -> None:
-        self._requests.write(json.dumps(request).encode() + b"\n")
+    def _note_start(self, name: str, pid: int) -> None:
+        next(stage for stage in self.stages if stage.name == name).pid = pid
+        self._lives[name].forked.set()
 
-    async def _watch(self, news: asyncio.StreamReader) -> None:
-        try:
-            async for line in news:
-                item = json.loads(line)
-                stage = next(stage for stage in self.stages if stage.name == item["name"])
-                if "pid" in item:
-                    stage.pid = item["pid"]
-                    self._lives[stage.name].forked.set()
-                else:
-                    self._lives[stage.name].reaped.set()
-                    self.lose(stage.name, _describe_exit(item["code"]))
-        except ConnectionError:
-            pass
-        self.fail(RunError("the process that starts the stages has died"))
+    def _note_end(self, name: str, cause: str) -> None:
+        self._lives[name].reaped.set()
+        self.lose(name, cause)
 
     def _note_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         if event == "failed":
@@ -245,11 +253,3 @@ class Supervisor:
             self.lose(stage, details["cause"])
         else:
             self.on_event(stage, event, details)
-
-
-def _describe_exit(code: int) -> str:
-    if code >= 0:
-        return f"exited with status {code}"
-    hint = ", by someone or for lack of memory" if -code == signal.SIGKILL else ""
-    name = signal.Signals(-code).name if -code in set(signal.Signals) else f"signal {-code}"
-    return f"was killed by {name}{hint}"

@@ -39,7 +39,9 @@ def guard(token: str | None, port: int) -> Middleware:
             raise web.HTTPForbidden(text="Requests from other sites are refused.\n")
         if request.path == "/" and is_token(request.query.get("token", "")):
             onward = web.HTTPSeeOther("./")  # takes the token out of the address bar
-            onward.set_cookie(cookie, request.query["token"], httponly=True, samesite="Lax")
+            onward.set_cookie(
+                cookie, request.query["token"], httponly=True, samesite="Lax", secure=request.secure
+            )
             raise onward
         bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
         if token and not (is_token(bearer) or is_token(request.cookies.get(cookie, ""))):

@@ -23,10 +23,15 @@ class WebProcess:
         with self._address.listener as listener:
             descriptor = listener.fileno()
             self._process = start_module(
-                __name__, str(descriptor), pass_fds=[descriptor], stdout=subprocess.DEVNULL
+                __name__, str(descriptor), shared=listener, stdout=subprocess.DEVNULL
             )
         # Not as arguments, which every user of the machine can read.
-        given = {"endpoint": endpoint, "token": self._address.token, "key": self._keys}
+        given = {
+            "endpoint": endpoint,
+            "token": self._address.token,
+            "key": self._keys,
+            "tls": self._address.tls,
+        }
         assert self._process.stdin
         with suppress(OSError):
             self._process.stdin.write(json.dumps(given, default=str).encode() + b"\n")

@@ -20,6 +20,7 @@ from unsmear.control.rpc.protocol import MAX_MESSAGE_BYTES
 from unsmear.errors import InputError, RunError, UnsmearError
 from unsmear.nodes.core.values import to_json
 from unsmear.web.access import add_headers, guard
+from unsmear.web.address import Tls, tls_context
 from unsmear.web.changes import Changes, Request, Upload
 from unsmear.web.metrics import StatusCollector
 from unsmear.web.monitor import Monitor
@@ -38,6 +39,7 @@ def serve(
     token: str | None,
     key: str | None = None,
     telemetry: str | None = None,
+    tls: Tls | None = None,
 ) -> None:
     """Until SIGINT or SIGTERM."""
     if hasattr(os, "nice"):
@@ -49,7 +51,14 @@ def serve(
     app = web.Application(middlewares=checks, client_max_size=MAX_MESSAGE_BYTES)
     app.on_response_prepare.append(add_headers)
     app.add_routes(Dashboard(monitor).routes())
-    web.run_app(app, sock=listener, print=None, access_log=None, shutdown_timeout=0.5)
+    web.run_app(
+        app,
+        sock=listener,
+        ssl_context=tls_context(tls),
+        print=None,
+        access_log=None,
+        shutdown_timeout=0.5,
+    )
 
 
 class Dashboard:

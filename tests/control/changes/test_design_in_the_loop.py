@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -108,7 +109,8 @@ def test_a_design_ends_unfinished_when_the_service_goes(tmp_path):
     channel = np.random.default_rng(1).normal(size=50000)
     request = pack_whole(["inverse", {"channel": channel, "length": 2**20}, tmp_path])
     module = [sys.executable, "-m", "unsmear.runtime.design_process"]
-    done = subprocess.run(module, input=request, capture_output=True)  # closes its end of the pipe
+    gone = {**os.environ, "UNSMEAR_PARENT": "0"}
+    done = subprocess.run(module, input=request, capture_output=True, env=gone)
     assert (done.returncode, done.stderr) == (1, b"")
     assert b"settings" not in done.stdout
 

@@ -22,7 +22,7 @@ Timeout = Annotated[
     typer.Option(
         min=0,
         max=86400,
-        help="Seconds to wait for a reply [default: 10, or 600 for capture and design].",
+        help="Seconds to wait for a reply [default: 10, or 600 for slow work].",
     ),
 ]
 Node = Annotated[str, typer.Argument(help="The node's name.")]

@@ -53,6 +53,18 @@ def undo(
     print_reply(client.undo(at, fade, if_revision), as_json)
 
 
+def cancel(
+    context: typer.Context,
+    revision: Annotated[int, typer.Argument(help="One that `status` lists as pending.")],
+    endpoint: Endpoint = None,
+    timeout: Timeout = None,
+    key: Key = None,
+    as_json: AlwaysJson = False,
+) -> None:
+    """Withdraw a change that is waiting for its time."""
+    print_reply(client_of(context, endpoint, timeout, key).cancel(revision), as_json)
+
+
 def reset(
     context: typer.Context,
     node: Annotated[str | None, typer.Argument(help="Left out: every processing node.")] = None,
@@ -115,4 +127,4 @@ def reload(
     print_reply(client.reload(at, fade, if_revision), as_json)
 
 
-COMMANDS = (history, undo, reset, bypass, save, reload)
+COMMANDS = (history, undo, cancel, reset, bypass, save, reload)

@@ -4,14 +4,16 @@ import math
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from unsmear.api import Pipeline
 from unsmear.cli.output import tell
+from unsmear.cli.running.systemd import Systemd
 from unsmear.control.run import Run
+from unsmear.errors import UnsmearError
 from unsmear.nodes.core.registry import explain_fault
 from unsmear.pipeline.planning.plan import Plan
 
@@ -33,9 +35,10 @@ def follow(
     pipeline: Pipeline, show_progress: bool, on_listening: Callable[[str], None] | None = None
 ) -> dict[str, Any]:
     """Run to the end, and return the result. `on_listening` is given the control endpoint."""
-    run, told = pipeline._launch(), set[tuple[str, str]]()
+    run = pipeline._launch()
+    _tell_notices(run._controller.plan.notices, told := {("", n) for n in pipeline.notices})
     display = (_Bar if sys.stderr.isatty() else _Lines)(pipeline._plan) if show_progress else None
-    endpoint, warned = None, dict[str, float]()
+    endpoint, warned, systemd = None, dict[str, float](), Systemd()
     with _stopping_on_signals(run):
         try:
             while not wait([run._result], POLL_SECONDS).done:
@@ -44,6 +47,7 @@ def follow(
                     tell("control", endpoint := run.endpoint or "")
                     if on_listening:
                         on_listening(endpoint)
+                _tell_systemd(systemd, run, status["state"])
                 _tell_faults(status, told)
                 _tell_warnings(status, warned)
                 if display:
@@ -51,7 +55,11 @@ def follow(
         finally:
             if display:
                 display.close()
-    result = run.wait()
+    try:
+        result = run.wait()
+    except UnsmearError:
+        _tell_notices(run._controller.notices, told)
+        raise
     _tell_faults(result, told)
     return result
 
@@ -74,7 +82,25 @@ def _stopping_on_signals(run: Run) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+def _tell_systemd(systemd: Systemd, run: Run, state: str) -> None:
+    if state == "running":
+        systemd.ready()
+    elif state != "starting":
+        systemd.stopping()
+    with suppress(UnsmearError):  # the run has just ended
+        if systemd.is_due() and not run._call("is_stuck"):
+            systemd.alive()
+
+
+def _tell_notices(notices: Iterable[str], told: set[tuple[str, str]]) -> None:
+    for notice in notices:
+        if ("", notice) not in told:
+            told.add(("", notice))
+            tell("notice", notice)
+
+
 def _tell_faults(status: dict[str, Any], told: set[tuple[str, str]]) -> None:
+    _tell_notices(status["notices"], told)
     for key in ("record", "state_dir"):
         if (error := (status.get(key) or {}).get("error")) and (key, error) not in told:
             told.add((key, error))
@@ -90,15 +116,20 @@ def _tell_faults(status: dict[str, Any], told: set[tuple[str, str]]) -> None:
         if node.get("connected") is False and (name, "gone") not in told:
             told.add((name, "gone"))
             told.discard((name, "disconnections"))  # unlike other faults, told every time
+            if not node["counters"].get("disconnections"):
+                tell("notice", f"{name}: waiting for '{node['device']}'")
         elif node.get("connected") and (name, "gone") in told:
             told.remove((name, "gone"))
-            tell("notice", f"{name}: '{node['device']}' is back")
+            where = "back" if node["counters"].get("disconnections") else "there"
+            tell("notice", f"{name}: '{node['device']}' is {where}")
         for counter, count in node["counters"].items():
             if count and (name, counter) not in told:
                 told.add((name, counter))
                 tell("warning", f"{name}: {explain_fault(node['type'], counter)}")
                 if counter == "malformed" and node.get("refusal"):
                     tell("warning", f"{name}: {node['refusal']}")
+                if counter == "unwritten" and node.get("write_error"):
+                    tell("warning", f"{name}: {node['write_error']}")
 
 
 def _tell_warnings(status: dict[str, Any], since: dict[str, float]) -> None:

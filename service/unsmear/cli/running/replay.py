@@ -29,8 +29,6 @@ def replay(
     for notice in pipeline.notices:
         tell("notice", notice)
     result = follow(pipeline, show_progress=not quiet)
-    for notice in result["notices"][len(pipeline.notices) :]:
-        tell("notice", notice)
     outputs = {
         name: str(node.settings.values()["path"])
         for name, node in pipeline._plan.nodes.items()

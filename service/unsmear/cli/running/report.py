@@ -49,6 +49,11 @@ def print_report(result: dict[str, Any], plot: Path | None) -> None:
             f"latency {ms['total']} ms: device {ms['device']}, queues {ms['queues']} "
             f"(target {ms['target']}), filters {ms['filters']}"
         )
+    for files in (node["files"] for node in result["nodes"].values() if node.get("files")):
+        more = f" to {files[-1]} ({len(files):,} files)" if files[1:] else ""
+        print(f"wrote {files[0]}{more}")
+    if result.get("record"):
+        print(f"recorded in {result['record']['folder']}")
     if plot:
         print(f"plot: {plot}")
 

@@ -1,5 +1,6 @@
 """`unsmear stage`."""
 
+import os
 import re
 import signal
 import sys
@@ -9,8 +10,8 @@ from typing import Annotated
 
 import typer
 
-from unsmear.cli.output import tell
-from unsmear.cli.pipelines import Overrides
+from unsmear.cli.output import Overrides, tell
+from unsmear.cli.running.systemd import Systemd
 from unsmear.errors import InputError, RunError, shown
 
 
@@ -48,8 +49,14 @@ def stage(
         signal.signal(number, lambda *_: stopped.set())
     tell("stage", f"'{name}' listens on {address}; waiting for `unsmear run`")
     host.thread.start()
+    systemd = Systemd()
+    systemd.ready()
     while host.thread.is_alive() and not stopped.is_set():
         host.thread.join(0.1)
+        systemd.alive()
+        if host.is_stuck:
+            tell("stage", "a node hangs, so this process starts afresh")
+            os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
     if not stopped.is_set():
         raise RunError(f"stage '{name}' can no longer serve; start it again")
     host.close()

@@ -1,4 +1,4 @@
-"""The control methods `history` and `undo`."""
+"""The control methods `history`, `undo` and `cancel`."""
 
 import asyncio
 import time
@@ -29,6 +29,10 @@ class HistoryRequest(Settings):
     limit: int | None = fixed(None, "how many of the last changes to give", ge=0)
 
 
+class CancelRequest(Settings):
+    revision: int = fixed(..., "of a change that is waiting for its `at`", ge=1)
+
+
 @dataclass(eq=False)
 class _Step:
     """The way back from one change."""
@@ -41,7 +45,7 @@ class _Step:
 
 
 class History(Feature):
-    methods = ("history", "undo")
+    methods = ("history", "undo", "cancel")
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
@@ -52,7 +56,7 @@ class History(Feature):
         self._following: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()
         #: By the revision of each undo that is not yet in force: what it takes back.
-        self._undoing: dict[int, int] = {}
+        self._undoing: dict[int, _Step] = {}
         #: By node: learnt taps that `undo` has made a setting, and the settings behind them.
         self._restored: dict[str, tuple[Any, dict[str, Any]]] = {}
 
@@ -87,6 +91,28 @@ class History(Feature):
         reply = await self.controller.reply_to(request, entry, notices)
         return {**reply, "undoes": step.revision}
 
+    async def cancel(self, revision: Any) -> dict[str, Any]:
+        revision = CancelRequest.from_values({"revision": revision}, Context()).revision
+        await self.controller.until_running()
+        entry = await self.timeline.cancel(revision)
+        if step := self._undoing.pop(revision, None):  # it can be undone after all
+            self._steps = deque(sorted([*self._steps, step], key=lambda kept: kept.revision))
+        return {"cancelled": revision, "at": entry.change.at}
+
+    async def take_back(self, revision: int, values: dict[str, dict[str, Any]]) -> Pending:
+        """Undo one change, which need not be the last. `values` serve if it is not kept here."""
+        async with self._turn:
+            kept = (step for step in self._steps if step.revision == revision)
+            step = next(kept, _Step(revision, values, {}, 0))
+            request = ChangeRequest.from_values({"changes": step.values, "fade": 0}, Context())
+            entry, _ = await self.timeline.commit(request, restores=True)
+            self._note_undone(step, entry)
+        return entry
+
+    def status(self) -> dict[str, Any]:
+        waiting = (entry for entry in self.timeline.pending if entry.revision is not None)
+        return {"pending": [_described(entry) for entry in waiting]}
+
     def unlearnt(self, name: str, settings: Settings) -> dict[str, Any]:
         """If these settings hold learnt taps put there by `undo`: the values that they hide."""
         taps, start = self._restored.get(name, (None, {}))
@@ -109,7 +135,8 @@ class History(Feature):
             }
             if back:
                 step.values[name] = back
-        undoes = self._undoing.pop(step.revision, None)
+        undone = self._undoing.pop(step.revision, None)
+        undoes = undone and undone.revision
         when = {"revision": entry.revision, "at": change.at, "fade": change.fade}
         self._changes.append({**when, "time": time.time(), "undoes": undoes, "changes": shown})
         if step.values and undoes is None:
@@ -138,7 +165,7 @@ class History(Feature):
         for name, start in step.starts.items():
             self._restored[name] = step.values[name]["taps"], start
         if not entry.applied.is_set():
-            self._undoing[entry.revision or 0] = step.revision
+            self._undoing[entry.revision or 0] = step
         for change in self._changes:
             if change["revision"] == entry.revision:
                 change["undoes"] = step.revision
@@ -159,6 +186,15 @@ class History(Feature):
         else:
             cause = "the settings are those that the run started with"
         return f"there is nothing to undo: {cause}"
+
+
+def _described(entry: Pending) -> dict[str, Any]:
+    change = entry.change
+    changes = {
+        name: {key: _summary(value) for key, value in values.items()}
+        for name, values in change.values.items()
+    }
+    return {"revision": entry.revision, "at": change.at, "fade": change.fade, "changes": changes}
 
 
 def _size(value: Any) -> int:

@@ -7,12 +7,17 @@ from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+from unsmear import nodes as builtin
 from unsmear.errors import Conflict, InputError, RunError, bad_setting
+from unsmear.formats.settled_files import once_settled
 from unsmear.nodes.core.settings import Settings
+from unsmear.nodes.core.values import has_text
 from unsmear.pipeline.planning.changes import ChangeRequest, check_change, notices_in
-from unsmear.pipeline.planning.plan import Change, Plan, PlannedStage
+from unsmear.pipeline.planning.plan import Change, Plan, PlannedNode, PlannedStage
+from unsmear.pipeline.running.cost import may_cost_more
 from unsmear.pipeline.running.stage import Stage
 from unsmear.runtime.supervisor import StageLost, Supervisor
 
@@ -32,6 +37,14 @@ class Pending:
     revision: int | None = None
     #: False if the first stage died before it could say at which sample the change starts.
     placed: bool = True
+    #: From the plan, and so prepared only as its time draws near.
+    scheduled: bool = False
+    #: Not from the pipeline's own schedule. It may have been kept from the run before.
+    is_live: bool = True
+    #: It takes back a change that failed.
+    restores: bool = False
+    #: Why it was cancelled or taken back.
+    failure: str | None = None
     applied: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -39,7 +52,7 @@ class Snapshot(NamedTuple):
     """What a restarted stage needs."""
 
     settings: dict[str, Settings]
-    prepared: list[tuple[int, Change]]
+    prepared: list[Pending]
     #: The sample of the first change that is not prepared.
     hold: int | None
 
@@ -56,6 +69,9 @@ class ChangeListener:
     def on_applied(self, entry: Pending, before: Mapping[str, Settings]) -> None:
         """A change, live or scheduled, is in force in every stage. `before` is what it replaced."""
 
+    async def on_cancel(self, entry: Pending) -> None:
+        """A change has been withdrawn, and the client that asked has not been answered yet."""
+
 
 class Timeline:
     """An engine is prepared with all its node's settings, as they will be by then. So a change
@@ -69,7 +85,7 @@ class Timeline:
         #: The highest revision in force, and the highest given out.
         self.revision = self.latest = 0
         self.listeners: Sequence[ChangeListener] = ()
-        self.pending = [Pending(change) for change in plan.schedule]
+        self.pending = [Pending(change, scheduled=True, is_live=False) for change in plan.schedule]
         self._tickets = itertools.count(1)
         self._recent: deque[dict[str, Any]] = deque(maxlen=MAX_RECENT)
         #: Tickets that the last stage has seen and that are not yet settled, with where it did.
@@ -77,6 +93,8 @@ class Timeline:
         #: By node and key: the sample of the last change to take effect.
         self._touched: defaultdict[str, dict[str, int]] = defaultdict(dict)
         self._lock = asyncio.Lock()
+        #: How many live changes are being read, measured or compiled.
+        self.preparing = 0
 
     def settings_at(self, position: int) -> dict[str, Settings]:
         """The settings once every change up to and including `position` has been made."""
@@ -135,9 +153,11 @@ class Timeline:
     async def standing_still(self) -> AsyncIterator[Snapshot]:
         """No change is made meanwhile."""
         async with self._lock:
-            prepared = [(e.ticket, e.change) for e in self.pending if e.ticket is not None]
-            hold = next((e.change.at for e in self.pending if e.ticket is None), None)
-            yield Snapshot(dict(self.settings), prepared, hold)
+            prepared = [entry for entry in self.pending if entry.ticket is not None]
+            yield Snapshot(dict(self.settings), prepared, self._hold())
+
+    def _hold(self) -> int | None:
+        return next((entry.change.at for entry in self.pending if entry.ticket is None), None)
 
     async def prepare_ahead(self) -> None:
         """Prepare the next scheduled changes, and hold the stream short of the rest."""
@@ -157,7 +177,7 @@ class Timeline:
     async def _prepare_ahead(self) -> None:
         async with self._lock:
             await self._confirm()
-            scheduled = [entry for entry in self.pending if entry.revision is None]
+            scheduled = [entry for entry in self.pending if entry.scheduled]
             # Changes at one sample go together, since the stream cannot stop between them.
             horizon = scheduled[:LOOKAHEAD][-1].change.at if scheduled else 0
             due = [e for e in scheduled if e.ticket is None and e.change.at <= horizon]
@@ -166,27 +186,105 @@ class Timeline:
             tickets: list[int] = []
             try:
                 for entry in due:
-                    tickets.append(await self._prepare(entry.change))
+                    tickets.append(await self._prepare(entry.change, entry.is_live))
             except StageLost:
                 await self._discard(tickets)
                 raise
             for entry, ticket in zip(due, tickets, strict=True):
                 entry.ticket = ticket
-            hold = next((entry.change.at for entry in scheduled if entry.ticket is None), None)
             marks = [(entry.change.at, ticket) for entry, ticket in zip(due, tickets, strict=True)]
             first = self._supervisor.first
-            await self._supervisor.call_once(first, Stage.mark_schedule, marks, hold)
+            await self._supervisor.call_once(first, Stage.mark_schedule, marks, self._hold())
 
-    async def commit(self, request: ChangeRequest) -> tuple[Pending, list[str]]:
+    async def commit(
+        self, request: ChangeRequest, restores: bool = False
+    ) -> tuple[Pending, list[str]]:
         """Commit a live change everywhere, or nowhere. Returns it, with any notices."""
         for listener in self.listeners:
             await listener.before_commit(request.changes)
+        notices: list[str] = []
+        self.preparing += 1
+        try:
+            if _names_files(request.changes):  # here, so that no other change waits for them
+                settings = (
+                    dict(self.settings) if request.at is None else self.settings_at(request.at)
+                )
+                read = partial(check_change, self._plan, settings, request.changes, 0, 0)
+                change, contexts = await asyncio.to_thread(once_settled, read)
+                request = request.model_copy(update={"changes": change.values})
+                notices = notices_in(contexts)
+            while True:
+                await self._supervisor.until_whole()
+                with suppress(StageLost):  # nothing has changed, so it can be tried again
+                    entry, more = await self._commit(request, restores)
+                    return entry, notices + more
+        finally:
+            self.preparing -= 1
+
+    async def cancel(self, revision: int) -> Pending:
+        """Withdraw a change that is waiting for its sample."""
         while True:
             await self._supervisor.until_whole()
-            with suppress(StageLost):  # nothing has changed, so it can be tried again
-                return await self._commit(request)
+            with suppress(StageLost):
+                async with self._lock:
+                    return await self._cancel(revision)
 
-    async def _commit(self, request: ChangeRequest) -> tuple[Pending, list[str]]:
+    async def _cancel(self, revision: int) -> Pending:
+        entry = next((entry for entry in self.pending if entry.revision == revision), None)
+        too_late = bad_setting(
+            "revision",
+            f"{revision} is not waiting; `status` lists those that are, and `undo` takes back "
+            "one that is in force",
+        )
+        if entry is None:
+            raise too_late
+        index, settings, first = (
+            self.pending.index(entry),
+            dict(self.settings),
+            self._supervisor.first,
+        )
+        for earlier in self.pending[:index]:
+            settings.update(earlier.change.settings)
+        nothing = replace(entry.change, settings={})
+        rebased = await asyncio.to_thread(
+            self._rebase, self.pending[index + 1 :], nothing, settings
+        )
+        renewed: dict[Pending, int] = {}
+        try:
+            for later in (later for later in rebased if later.ticket is not None):
+                renewed[later] = await self._prepare(rebased[later], later.is_live)
+            swaps = [(later.ticket or 0, new) for later, new in renewed.items()]
+            if entry.ticket and not await self._supervisor.call_once(
+                first, Stage.withdraw, entry.ticket, swaps
+            ):
+                raise too_late
+        except BaseException:
+            await self._discard(list(renewed.values()))
+            raise
+        self.pending.remove(entry)
+        for later in rebased:
+            later.change, later.ticket = rebased[later], renewed.get(later)
+        entry.failure = "was cancelled"
+        entry.applied.set()
+        await self._discard([entry.ticket or 0, *(old for old, _ in swaps)])
+        with suppress(StageLost):  # its successor is told the same
+            await self._supervisor.call_once(first, Stage.mark_schedule, (), self._hold())
+        self._supervisor.spawn(self.prepare_ahead())
+        for listener in self.listeners:
+            await listener.on_cancel(entry)
+        return entry
+
+    async def _check_cost(self, change: Change, before: Mapping[str, Settings]) -> None:
+        for planned, stage in zip(self._plan.stages, self._supervisor.stages, strict=True):
+            nodes = {
+                name: part
+                for name, part in part_of(change, planned).items()
+                if is_costly(self._plan.nodes[name], before[name], change.settings[name])
+            }
+            if nodes:
+                await self._supervisor.call_once(stage, Stage.check_cost, nodes)
+
+    async def _commit(self, request: ChangeRequest, restores: bool) -> tuple[Pending, list[str]]:
         async with self._lock:
             if sum(entry.revision is not None for entry in self.pending) >= MAX_PENDING:
                 raise InputError(f"{MAX_PENDING} changes are waiting; let some take effect first")
@@ -196,6 +294,7 @@ class Timeline:
                     "read the settings again, then repeat the change"
                 )
             values: Mapping[str, Any] = request.changes
+            measure = self._plan.live and not restores
             fade, notices = request.fade_at(self._plan.rate), []
             for _ in range(ATTEMPTS):
                 now = await self._supervisor.call_once(self._supervisor.first, Stage.position)
@@ -209,8 +308,11 @@ class Timeline:
                 )
                 values = change.values  # its files have been read, and are not read again
                 notices += notices_in(contexts)
+                if measure:
+                    await self._check_cost(change, settings)
+                    measure = False
                 rebased = await asyncio.to_thread(self._rebase, later, change, settings)
-                if entry := await self._try_commit(change, request.at, rebased):
+                if entry := await self._try_commit(change, request.at, rebased, restores):
                     for listener in self.listeners:
                         await listener.on_commit(entry)
                     return entry, notices
@@ -237,15 +339,15 @@ class Timeline:
         return rebased
 
     async def _try_commit(
-        self, change: Change, at: int | None, rebased: dict[Pending, Change]
+        self, change: Change, at: int | None, rebased: dict[Pending, Change], restores: bool
     ) -> Pending | None:
         unused: list[int] = []
         try:
-            unused.append(ticket := await self._prepare(change))
+            unused.append(ticket := await self._prepare(change, guarded=not restores))
             renewed = {}
             for entry in rebased:
                 if entry.ticket is not None:
-                    renewed[entry] = await self._prepare(rebased[entry])
+                    renewed[entry] = await self._prepare(rebased[entry], entry.is_live)
                     unused.append(renewed[entry])
             supervisor, placed = self._supervisor, True
             if not supervisor.is_up(supervisor.first):
@@ -272,17 +374,20 @@ class Timeline:
             for entry in rebased:
                 entry.change, entry.ticket = rebased[entry], renewed.get(entry)
             entry = Pending(replace(change, at=reply["at"]), ticket, self._new_revision(), placed)
+            entry.restores = restores
             bisect.insort(self.pending, entry, key=lambda pending: pending.change.at)
             self.note_applied(())  # its marker may have outrun the first stage's reply
             return entry
         finally:
             await self._discard(unused)
 
-    async def _prepare(self, change: Change) -> int:
+    async def _prepare(self, change: Change, guarded: bool) -> int:
         ticket, calls = self.new_ticket(), []
         for planned, stage in zip(self._plan.stages, self._supervisor.stages, strict=True):
             if nodes := part_of(change, planned):
-                call = self._supervisor.call_once(stage, Stage.prepare, ticket, nodes, change.fade)
+                call = self._supervisor.call_once(
+                    stage, Stage.prepare, ticket, nodes, change.fade, guarded
+                )
                 calls.append(call)
         for outcome in await asyncio.gather(*calls, return_exceptions=True):
             if isinstance(outcome, BaseException):
@@ -303,6 +408,16 @@ def part_of(change: Change, stage: PlannedStage) -> dict[str, dict[str, Any]]:
         for name, settings in change.settings.items()
         if name in stage.nodes
     }
+
+
+def is_costly(node: PlannedNode, before: Settings, after: Settings) -> bool:
+    """Whether to measure this change. A user's node is never run on made-up samples."""
+    is_ours = node.kind.role == "processor" and node.kind.type_name in builtin._CLASSES
+    return is_ours and may_cost_more(before, after)
+
+
+def _names_files(changes: Mapping[str, Any]) -> bool:
+    return any(isinstance(v, Mapping) and has_text(list(v.values())) for v in changes.values())
 
 
 def _check_not_past(at: int, position: int) -> None:

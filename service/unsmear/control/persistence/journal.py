@@ -5,7 +5,7 @@ import itertools
 import os
 import shutil
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -43,7 +43,7 @@ class Store:
     """The folder, locked. All that touches its state happens in order, on one thread."""
 
     def __init__(self, plan: Plan, folder: Path) -> None:
-        self.path = folder / LOG
+        self.path, self.as_written = folder / LOG, plan
         self.error: str | None = None
         self._disk, self._lock = ThreadPoolExecutor(1, "unsmear-journal"), -1
         try:
@@ -66,6 +66,22 @@ class Store:
     def add(self, record: dict[str, Any]) -> Future[str | None]:
         """Resolves once the record is on the disk, or to why it is not."""
         return self._disk.submit(self._add, record)
+
+    def set_aside(self, names: Collection[str]) -> Future[Path]:
+        """Copy the state to a spare file, then forget all that it holds of these nodes."""
+
+        def work() -> Path:
+            shutil.copyfile(self.path, spare := _spare_name(self.path.parent))
+            if names:
+                old = self.restored.state
+                for name in names:
+                    old.values.pop(name, None)
+                    old.learnt.pop(name, None)
+                self.restored = restore(self.as_written, old)
+                self._rewrite()
+            return spare
+
+        return self._disk.submit(work)
 
     def close(self) -> None:
         self._disk.shutdown()
@@ -115,14 +131,45 @@ class Journal(Feature):
         ]
 
     async def open(self) -> None:
-        timeline, restored = self.timeline, self.store.restored
-        timeline.revision = timeline.latest = restored.state.revision
-        for entry, key in zip(timeline.pending, restored.ids, strict=True):
+        self.timeline.revision = self.timeline.latest = self.store.restored.state.revision
+        self._note_schedule()
+        self._saver = asyncio.create_task(self._keep_learnt())
+
+    async def set_aside(self, causes: Mapping[str, str]) -> None:
+        """Before any node is built: start these as the pipeline has them."""
+        if causes:
+            spare = await asyncio.wrap_future(self.store.set_aside(causes))
+            plan = self.store.restored.plan
+            for name, cause in causes.items():
+                self.plan.nodes[name] = plan.nodes[name]
+                self.timeline.settings[name] = plan.nodes[name].settings
+                self.controller.tell(
+                    f"state_dir: what was kept of {name} is set aside in {spare}, since it cannot "
+                    f"start: {cause}"
+                )
+            self.timeline.pending = [
+                Pending(c, scheduled=True, is_live=False) for c in plan.schedule
+            ]
+            self._note_schedule()
+
+    async def copy_aside(self) -> Path:
+        return await asyncio.wrap_future(self.store.set_aside(()))
+
+    def _note_schedule(self) -> None:
+        self._ids, self._scheduled = {}, set()
+        for entry, key in zip(self.timeline.pending, self.store.restored.ids, strict=True):
             if key:
-                self._ids[entry] = key
+                self._ids[entry], entry.revision, entry.is_live = key, int(key), True
             else:
                 self._scheduled.add(entry)
-        self._saver = asyncio.create_task(self._keep_learnt())
+
+    async def on_cancel(self, entry: Pending) -> None:
+        if error := await asyncio.wrap_future(
+            self.store.add({"applied": self._ids.pop(entry, "")})
+        ):
+            raise RunError(
+                f"revision {entry.revision} is cancelled, but a restart would undo that: {error}"
+            )
 
     async def on_commit(self, entry: Pending) -> None:
         change, record = entry.change, dict[str, Any](revision=entry.revision)
@@ -165,10 +212,11 @@ class Journal(Feature):
     def status(self) -> dict[str, Any]:
         return {"state_dir": {"folder": self.store.path.parent, "error": self.store.error}}
 
-    async def _position(self) -> float:
+    async def _position(self) -> int:
         with suppress(UnsmearError):
-            return await self.supervisor.call(self.supervisor.first, Stage.position)
-        return float("inf")
+            # Not `call`: that would wait for a restart, which waits for this commit.
+            return await self.supervisor.call_once(self.supervisor.first, Stage.position)
+        return -1
 
     async def _keep_learnt(self) -> None:
         timeline, store = self.timeline, self.store

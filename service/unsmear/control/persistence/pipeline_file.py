@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 from unsmear.control.changes.learnt_taps import learnt_by
 from unsmear.control.controller import Controller, Feature
 from unsmear.errors import InputError, Problem, RunError, SettingsError, bad_setting
+from unsmear.formats.settled_files import once_settled
 from unsmear.formats.text.decoding import read_text
 from unsmear.nodes.core.allowed_folders import unconfined
 from unsmear.nodes.core.settings import Settings
 from unsmear.nodes.core.values import Context
+from unsmear.nodes.transports.audio_device import not_waiting
 from unsmear.pipeline.planning.changes import ChangeRequest
 from unsmear.pipeline.planning.document import MAX_BYTES, Document, name_of
 from unsmear.pipeline.planning.edits import live_edits, replan
@@ -63,7 +65,7 @@ class PipelineFile(Feature):
         path = self._own("use `set`")
         await self.controller.until_running()
         async with self._turn:
-            new = await _as_owner(lambda: self._planned(Document.load(path)))
+            new = await _as_owner(once_settled, lambda: self._planned(Document.load(path)))
             reply: dict[str, Any] = {"revision": self.timeline.revision, "at": None}
             if changes := live_edits(self.known, new):
                 try:
@@ -130,7 +132,7 @@ class PipelineFile(Feature):
 
 async def _as_owner(work: Callable[..., T], *arguments: Any) -> T:
     """In a thread, and unconfined: the paths in the pipeline's own file are not a client's."""
-    with unconfined():
+    with unconfined(), not_waiting():
         return await asyncio.to_thread(work, *arguments)
 
 

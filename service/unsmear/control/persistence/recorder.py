@@ -1,6 +1,7 @@
 """`record`: a folder that holds all it takes to repeat a run (docs/reference/replay.md)."""
 
 import asyncio
+import itertools
 import os
 import secrets
 import shutil
@@ -12,7 +13,7 @@ from typing import Any
 
 from unsmear.control.changes.timeline import Pending
 from unsmear.control.controller import Controller, Feature
-from unsmear.control.persistence.partial_files import Outputs
+from unsmear.control.persistence.outputs import Outputs
 from unsmear.errors import InputError
 from unsmear.formats.text.json_lines import append_record, write_records
 from unsmear.nodes.core.node import Sink, Source
@@ -73,13 +74,28 @@ def check_recordable(plan: Plan) -> None:
             f"record: the sources are in stage '{plan.stages[0].name}', on another host; "
             "run that stage here, or leave `record` out"
         )
-    if folder and os.path.isdir(folder) and os.access(folder, os.R_OK) and os.listdir(folder):
+    if (
+        folder
+        and os.path.isdir(folder)
+        and os.access(folder, os.R_OK)
+        and os.listdir(folder)
+        and not (folder / LOG).exists()
+    ):
         raise InputError(f"record: {folder} is not empty; name a new folder, or remove that one")
 
 
 def recorded(plan: Plan) -> RecordedPlan:
     """The plan with its recordings, and with a seed wherever one was left to chance."""
     check_recordable(plan)
+    first = plan.options.record
+    assert first
+    folders = itertools.chain([first], (Path(f"{first}-{n}") for n in itertools.count(2)))
+    folder = next(
+        f for f in folders if not (os.path.lexists(f / LOG) or (f != first and os.path.lexists(f)))
+    )
+    if folder != first:
+        plan.notices.append(f"record: {first} holds an earlier run, so this one goes to {folder}")
+        plan = replace(plan, options=plan.options.model_copy(update={"record": folder}))
     seeds = {
         name: secrets.randbits(63)
         for name, node in plan.nodes.items()
@@ -114,15 +130,17 @@ class Recorder(Feature):
     async def open(self) -> None:
         if isinstance(self.plan, RecordedPlan):
             self._log = await asyncio.to_thread(_begin, self.plan)
-            in_force = self.timeline.settings  # a restarted stage is built from these
-            in_force.update(
-                {_recorder_name(s): self.plan.recorder_settings(s) for s in self.plan.recordings}
-            )
 
     async def on_commit(self, entry: Pending) -> None:
         if self._log:
             record = {**self._change(entry.change), "revision": entry.revision}
             await asyncio.wrap_future(self._disk.submit(self._append, record))
+
+    async def on_cancel(self, entry: Pending) -> None:
+        record = {"event": "cancelled", "revision": entry.revision, "at": entry.change.at}
+        await asyncio.wrap_future(
+            self._disk.submit(self._append, {**record, "nodes": list(entry.change.values)})
+        )
 
     def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         if not self._log:

@@ -84,7 +84,16 @@ class _Replay:
                 remedy = f"set a node's setting, or one of {', '.join(OPTIONS)}"
                 raise InputError(f"--set {key}: a replay cannot change this; {remedy}")
         live = [event for event in events if event["event"] == "change"]
-        document.values["schedule"] = self._schedule([*self.header["schedule"], *live], held)
+        changes = [*self.header["schedule"], *live]
+        for event in (event for event in events if event["event"] == "cancelled"):
+            # One that was kept from the run before is in the schedule, with no revision.
+            same = [
+                c for c in changes if (c["at"], [*c["changes"]]) == (event["at"], event["nodes"])
+            ]
+            own = [c for c in same if c.get("revision") == event["revision"]]
+            gone = (own or [c for c in same if "revision" not in c])[-1]
+            changes = [change for change in changes if change is not gone]
+        document.values["schedule"] = self._schedule(changes, held)
         return document
 
     def check_output(self, name: str, path: Path) -> None:

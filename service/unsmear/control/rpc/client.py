@@ -6,6 +6,7 @@ import json
 import os
 import threading
 import time
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 from unsmear.control.rpc import protocol
@@ -13,13 +14,14 @@ from unsmear.control.rpc.client_socket import ClientSocket
 from unsmear.control.rpc.methods import ControlMethods
 from unsmear.control.rpc.packing import pack, unpack
 from unsmear.control.rpc.protocol import MAX_MESSAGE_BYTES, READ_ONLY_METHODS
-from unsmear.errors import Conflict, InputError, RunError
+from unsmear.errors import Conflict, InputError, RunError, UnsmearError
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5570"
 DEFAULT_TIMEOUT = 10.0
 #: For this long after a time-out, the same call again is taken for a retry.
 RETRY_SECONDS = 600.0
-_SLOW_METHODS = {"capture": 600.0, "design": 600.0}
+_LONGEST = 600.0
+_SLOW_METHODS = {"capture": _LONGEST, "design": _LONGEST}
 _ERRORS = {
     protocol.CONFLICT: Conflict,
     **dict.fromkeys((protocol.RUN_ERROR, protocol.INTERNAL_ERROR, protocol.BUSY), RunError),
@@ -46,9 +48,11 @@ class Client(ControlMethods):
     """Controls a running pipeline: `Client("tcp://127.0.0.1:5570").set({"eq": {"step": 0.1}})`.
 
     A call that gets no answer within `timeout` seconds raises a `RunError` that is also a
-    `TimeoutError`. The default is 10 s, and 600 s for the reply to `capture` or `design`. The
-    next call never gets the late answer, and repeating a change that timed out does not make it
-    twice. `key` is a file from `unsmear keys add`; left out, `UNSMEAR_KEY` may name one, as
+    `TimeoutError`. The default is 10 s, and 600 s for the reply to `capture` or `design`, or
+    while the service is starting or preparing a change. The next call never gets the late answer,
+    and repeating a change that timed out does not make it twice.
+
+    `key` is a file from `unsmear keys add`; left out, `UNSMEAR_KEY` may name one, as
     `UNSMEAR_ENDPOINT` may the endpoint.
 
     Text names a file of the service's. A `Path` names one here, and is sent if it has to be.
@@ -131,13 +135,25 @@ class Client(ControlMethods):
                 f'`control: {{endpoint: "{self.endpoint}"}}`, or name another endpoint'
             )
         line.socket.send_multipart([b"", *parts])
-        if not (answer := line.receive(began + timeout - time.monotonic())):
+        answer = line.receive(began + timeout - time.monotonic())
+        is_patient = self.timeout is None and method != "status"
+        while not answer and is_patient and line.is_up and time.monotonic() < began + _LONGEST:
+            is_patient = self._is_compiling()
+            answer = line.receive(DEFAULT_TIMEOUT if is_patient else 1)
+            timeout = round(time.monotonic() - began)
+        if not answer:
             cause = f"within {timeout:g} s" if line.is_up else "before it went away"
             raise NoAnswer(
                 f"no reply from {self.endpoint} {cause}; the request may still "
                 "be carried out, so check `status`"
             )
         return self._read(answer)
+
+    def _is_compiling(self) -> bool:
+        with suppress(UnsmearError), Client(self.endpoint, DEFAULT_TIMEOUT, self.key) as other:
+            status = other.status()
+            return status["state"] == "starting" or bool(status.get("preparing"))
+        return False
 
     def _read(self, answer: list[bytes]) -> dict[str, Any]:
         try:

@@ -7,6 +7,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from unsmear.errors import InputError
 from unsmear.runtime.curve import Location, secure_client
+from unsmear.tcp import keep_alive
 
 # A reply that was sent just before the other end closed may be seen just after.
 LAST_WORDS_MS = 200
@@ -31,6 +32,7 @@ class ClientSocket:
             zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _FAILURES,
             f"inproc://line-{id(self)}-{time.monotonic_ns()}",
         )
+        keep_alive(self.socket)
         self.is_up = False
         try:
             secure_client(self.socket, key)

@@ -51,6 +51,10 @@ class ControlMethods:
         """Take back the last change not yet undone, as a new revision."""
         return self._call("undo", at=at, fade=fade, if_revision=if_revision)
 
+    def cancel(self, revision: int) -> dict[str, Any]:
+        """Withdraw a change that is waiting for its `at`. `status` lists those under `pending`."""
+        return self._call("cancel", revision=revision)
+
     def reset(
         self,
         node: str | None = None,

@@ -23,7 +23,7 @@ METRICS_SECONDS = 0.25
 LEAST_METRICS_SECONDS = 0.05
 LEASE_SECONDS = 10.0
 #: The events of stages that are passed on, and which of their details.
-STAGE_EVENTS = {"restarted": ("cause",), "gap": ("at", "count")}
+STAGE_EVENTS = {"restarted": ("cause",), "gap": ("at", "count"), "notice": ("text",)}
 
 
 class ListenRequest(Settings):
@@ -38,7 +38,7 @@ class ListenRequest(Settings):
 
 class Telemetry(Feature):
     methods = ("listen",)
-    events = ("state", "designed", "restarted", "gap")
+    events = ("state", "designed", "restarted", "gap", "notice")
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
@@ -93,6 +93,9 @@ class Telemetry(Feature):
         change = entry.change
         keys = {name: list(values) for name, values in change.values.items()}
         self._announce("applied", revision=entry.revision, at=change.at, changed=keys)
+
+    async def on_cancel(self, entry: Pending) -> None:
+        self._announce("cancelled", revision=entry.revision, at=entry.change.at)
 
     def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         if event == "state":

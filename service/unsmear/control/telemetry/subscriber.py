@@ -15,6 +15,7 @@ from unsmear.control.rpc.client import Client
 from unsmear.control.telemetry.topics import EVENT, METRICS, VERSION, host_and_port, samples_topic
 from unsmear.errors import InputError, RunError
 from unsmear.runtime.curve import is_loopback, secure_client
+from unsmear.tcp import keep_alive
 
 if TYPE_CHECKING:
     import numpy as np
@@ -119,6 +120,7 @@ class Subscriber:
         self._closings: zmq.SyncSocket = socket.get_monitor_socket(
             zmq.EVENT_DISCONNECTED, f"inproc://subscriber-{id(self)}-{time.monotonic_ns()}"
         )
+        keep_alive(socket)
         secure_client(socket, self._client.key)
         try:
             socket.connect(self._address)

@@ -15,6 +15,7 @@ MAGIC, VERSION = 0x5FF0, 1
 MAX_PMTS = 65536
 
 _HEADER = struct.Struct("<HBQQ")
+START = struct.pack("<HB", MAGIC, VERSION)
 _U16, _U32, _UNIFORM_HEADER = struct.Struct(">H"), struct.Struct(">I"), struct.Struct(">BIB")
 _SYMBOL, _PAIR, _VECTOR, _DICT, _UNIFORM, _TUPLE = 0x02, 0x07, 0x08, 0x09, 0x0A, 0x0C
 # true, false, int32, double, complex, nil, uint64, int64

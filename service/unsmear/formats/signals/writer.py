@@ -28,6 +28,8 @@ class Layout:
     encoding: str
     #: What the source's reader asked a sink to keep. See `Reader.carried`.
     carried: dict[str, Any] = field(default_factory=dict, kw_only=True, hash=False)
+    #: The stream's sample at which the file starts, if it is one of a series.
+    start: int = field(default=0, kw_only=True)
 
 
 class Writer:
@@ -42,6 +44,7 @@ class Writer:
         self._buffer = np.empty((max(1, BUFFER_VALUES // layout.channels), layout.channels), dtype)
         self._held = 0
         self._is_open = self._is_closed = False
+        self._identity: os.stat_result | None = None
 
     @classmethod
     def default_encoding(cls, double: bool) -> str:
@@ -66,6 +69,18 @@ class Writer:
             except OSError as error:
                 raise self._failure(error) from None
             self._is_open = True
+            with suppress(OSError):  # an image is made only on closing
+                self._identity = os.stat(self.path)
+
+    def check_present(self) -> None:
+        """A file that has been removed can still be written to, with no error and no use."""
+        with suppress(OSError):
+            if self._identity is None or os.path.samestat(self._identity, os.stat(self.path)):
+                return
+        raise RunError(
+            f"{self.path} was removed or moved while it was being written; leave it in place, "
+            "or use `rotate` and remove only finished files"
+        )
 
     def write(self, x: np.ndarray) -> None:
         if self._is_closed:

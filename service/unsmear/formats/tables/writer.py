@@ -149,7 +149,7 @@ class TableWriter(PlainWriter):
 
     def _write(self, x: np.ndarray) -> None:
         x = to_floats(x, np.dtype(self.layout.encoding))
-        times = self._clock.cells(self._length, len(x))
+        times = self._clock.cells(self.layout.start + self._length, len(x))
         if "," in "".join(times):
             times = list(map(_quoted, times))
         columns = [map(str, column.tolist() if x.itemsize == 8 else column) for column in x.T]

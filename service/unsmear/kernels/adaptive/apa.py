@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from unsmear.kernels.jit import bare_kernel
 from unsmear.kernels.simd.reductions import lane_sum
 from unsmear.kernels.simd.vectors import (
     LANES,
     Pointer,
     add_product,
-    bare_kernel,
     load,
     pointer,
     routine,

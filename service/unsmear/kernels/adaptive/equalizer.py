@@ -38,6 +38,7 @@ from unsmear.kernels.adaptive.guards import (
 from unsmear.kernels.adaptive.outliers import is_outlier
 from unsmear.kernels.adaptive.reference_and_error import add_errors, delay_rows
 from unsmear.kernels.adaptive.rls import rls_update
+from unsmear.kernels.jit import bare_kernel
 from unsmear.kernels.radio.slicer import Slicer, decide
 from unsmear.kernels.simd.reductions import lane_sum
 from unsmear.kernels.simd.split_complex import parts_of
@@ -46,7 +47,6 @@ from unsmear.kernels.simd.vectors import (
     LANES,
     Pointer,
     add_product,
-    bare_kernel,
     load,
     pointer,
     routine,

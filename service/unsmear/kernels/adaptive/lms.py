@@ -13,12 +13,13 @@ from unsmear.kernels.adaptive.exact_block_lms import Rule, Streams, adapt_groups
 from unsmear.kernels.adaptive.frozen_error import ESTIMATES, INPUT, TARGETS, record
 from unsmear.kernels.adaptive.outliers import is_outlier
 from unsmear.kernels.adaptive.reference_and_error import add_errors, delay_rows
+from unsmear.kernels.jit import bare_kernel
 from unsmear.kernels.radio.slicer import Slicer, decide
 from unsmear.kernels.simd import split_complex as p
 from unsmear.kernels.simd.reductions import lane_sum, largest_like
 from unsmear.kernels.simd.split_complex import Planes
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
-from unsmear.kernels.simd.vectors import LANES, Pointer, bare_kernel, pointer, routine, spread
+from unsmear.kernels.simd.vectors import LANES, Pointer, pointer, routine, spread
 
 #: Samples unpacked at a time.
 CHUNK = 512

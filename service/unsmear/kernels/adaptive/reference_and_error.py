@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 
-from unsmear.kernels.jit import kernel
+from unsmear.kernels.jit import cgutils, kernel
 from unsmear.kernels.simd.reductions import emitted
 from unsmear.kernels.simd.vectors import Pointer, pointer, routine
 

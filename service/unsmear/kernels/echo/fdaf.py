@@ -11,9 +11,9 @@ All arrays are float64 and C-contiguous. Spectra are as in `kernels.filters.fft`
 import numpy as np
 
 from unsmear.kernels.filters.fft import add_spectral_product, forward, inverse
-from unsmear.kernels.jit import kernel
+from unsmear.kernels.jit import bare_kernel, kernel
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
-from unsmear.kernels.simd.vectors import bare_kernel, pointer
+from unsmear.kernels.simd.vectors import pointer
 
 #: Taps in a partition, bins in a spectrum, and samples between updates.
 SIZE = 256

@@ -14,16 +14,15 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from unsmear.kernels.jit import bare_kernel, cgutils
 from unsmear.kernels.simd.pointers import on_stack
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.vectors import (
     LANES,
     Pointer,
     add_product,
-    bare_kernel,
     copy_vectors,
     load,
     pointer,

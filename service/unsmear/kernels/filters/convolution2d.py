@@ -8,6 +8,7 @@ take the rows in and work out nothing.
 import numpy as np
 
 from unsmear.kernels.filters.fft import forward, inverse
+from unsmear.kernels.jit import bare_kernel
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.vectors import (
     LANES,
@@ -15,7 +16,6 @@ from unsmear.kernels.simd.vectors import (
     Quad,
     Vector,
     add_product,
-    bare_kernel,
     load,
     pointer,
     routine,

@@ -16,6 +16,7 @@ many of those stretches as fit in a vector.
 
 import numpy as np
 
+from unsmear.kernels.jit import bare_kernel
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.unrolling import keep_rolled
 from unsmear.kernels.simd.vectors import (
@@ -24,7 +25,6 @@ from unsmear.kernels.simd.vectors import (
     Quad,
     Vector,
     add_product,
-    bare_kernel,
     deinterleave,
     interleave,
     load,

@@ -27,13 +27,13 @@ from unsmear.kernels.filters.fft import (
     inverse_codelet,
     inverse_outer,
 )
+from unsmear.kernels.jit import bare_kernel
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.vectors import (
     LANES,
     Pointer,
     Quad,
     add_product,
-    bare_kernel,
     deinterleave,
     interleave,
     load,

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from unsmear.kernels.jit import bare_kernel
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.vectors import (
     LANES,
     Pointer,
     add_product,
     aligned_zeros,
-    bare_kernel,
     copy_vectors,
     deinterleave,
     load,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from unsmear.kernels.jit import kernel
+from unsmear.kernels.jit import bare_kernel, kernel
 from unsmear.kernels.simd.pointers import floats_each, floats_of, on_stack
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
-from unsmear.kernels.simd.vectors import LANES, Pointer, bare_kernel, load, pointer, routine, store
+from unsmear.kernels.simd.vectors import LANES, Pointer, load, pointer, routine, store
 
 #: Values come in aligned batches, so each is always computed by the very same instructions.
 BATCH = 256

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from unsmear.kernels.jit import cgutils
 from unsmear.kernels.simd.vectors import LANES, Vector, shuffle
 
 _STRIDES = [1 << k for k in range(LANES.bit_length() - 1)]

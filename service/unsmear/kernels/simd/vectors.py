@@ -8,14 +8,12 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-from unsmear.kernels.jit import repeatable
+from unsmear.kernels.jit import cgutils
 
 LANES = 16
 _CACHE_LINE = 64
@@ -25,11 +23,6 @@ Pointer = Any
 #: LANES floats, from `load` or `spread`. Has +, - and *.
 Vector = Any
 Quad = tuple[Vector, Vector, Vector, Vector]
-
-
-def bare_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that cannot allocate, and so spends no time on counting references."""
-    return repeatable(numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
 
 
 def routine(function: Callable[..., Any]) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 
 from unsmear.nodes.core.engine import Engine
 
-# Bounds the work when changes come faster than they fade: the next waits for the fade to end.
+# Bounds the work when changes come faster than they fade: the next waits for the fade to end,
+# unless it would be over sooner, as a mute is.
 MAX_VOICES = 8
 
 
@@ -31,10 +32,22 @@ def join(voices: list[Voice], engine: Engine, fade: int) -> list[Voice]:
     if len(voices) > 1 and voices[-1].done <= 0:
         voices = voices[:-1]  # never heard, so the newer change takes its place
     last = voices[-1]
-    if len(voices) >= MAX_VOICES:
-        return [*voices, Voice(engine, fade, last.done - last.fade)]
+    left = last.fade - last.done
+    # Past twice the limit each fade is at most a quarter of the last, so the count stays bounded.
+    overtakes = fade <= (left if len(voices) < 2 * MAX_VOICES else left // 4)
+    if len(voices) >= MAX_VOICES and not overtakes:
+        return [*voices, Voice(engine, fade, -left)]
     last.held = True
     return [*voices, Voice(engine, fade)]
+
+
+def advance(voices: list[Voice], count: int) -> list[Voice]:
+    """The voices still audible after `count` samples that were never made."""
+    first_audible = 0
+    for index, voice in enumerate(voices[1:], 1):
+        voice.done = voice.done if voice.held else min(voice.done + count, voice.fade)
+        first_audible = index if voice.done == voice.fade else first_audible
+    return voices[first_audible:]
 
 
 def blend(voices: list[Voice], inputs: tuple[np.ndarray, ...]) -> tuple[np.ndarray, list[Voice]]:

@@ -23,6 +23,8 @@ class Engine(Generic[S]):
     memory: ClassVar[tuple[str, ...]] = ()
     #: Those arrays of `memory` that it learns, and which a gap in the stream must leave alone.
     lessons: ClassVar[tuple[str, ...]] = ()
+    #: What a restarted sink needs from its checkpoint: attributes that `save` gives.
+    lasting: ClassVar[tuple[str, ...]] = ()
     #: A source sets this once it has given its last sample.
     finished = False
     #: A source that keeps time by a clock of its own, which the rest of the pipeline follows.

@@ -3,7 +3,6 @@
 import copy
 import math
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Mapping
@@ -19,7 +18,7 @@ from unsmear.nodes.core.engine import S
 from unsmear.nodes.core.kind import NodeKind
 from unsmear.nodes.core.running import RunningNode
 from unsmear.nodes.core.stream import Ports, Stream
-from unsmear.nodes.core.values import DEFAULT_RATE, Context, to_samples
+from unsmear.nodes.core.values import DEFAULT_RATE, Context, has_text, to_samples
 
 DEFAULT_FADE = "10 ms"
 STATE_VERSION = 1
@@ -172,7 +171,7 @@ class Node(NodeKind[S]):
 
     def _note_written(self, values: Mapping[str, Any]) -> None:
         self._written = {key: value for key, value in self._written.items() if key not in values}
-        self._written |= copy.deepcopy({k: v for k, v in values.items() if _has_text(v)})
+        self._written |= copy.deepcopy({k: v for k, v in values.items() if has_text(v)})
 
     def _as_entry(self) -> dict[str, Any]:
         """Its settings, for a pipeline."""
@@ -288,9 +287,3 @@ class Sink(Node[S]):
 def _warn(context: Context) -> None:
     for notice in context.notices:
         warnings.warn(notice, stacklevel=3)
-
-
-def _has_text(value: object) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_has_text, value))
-    return isinstance(value, str | os.PathLike | Mapping)

@@ -2,13 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from unsmear.nodes.core.crossfade import Voice, blend, join
+from unsmear.nodes.core.crossfade import Voice, advance, blend, join
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.settings import Settings
 from unsmear.nodes.core.stream import Ports
@@ -61,14 +61,29 @@ class RunningNode:
         engine.warm()
         return engine
 
-    def fade_to(self, engine: Engine, changed: frozenset[str], fade: int) -> None:
-        """The quick half of a change: fade to `engine` from the next sample on."""
+    def fade_to(self, engine: Engine, changed: frozenset[str], fade: int, done: int = 0) -> None:
+        """The quick half of a change: fade to `engine`, as if it began `done` samples ago."""
         if "reset" in changed:
             self._fall_in_step(engine)
         else:
             engine.adopt(self.engine, changed)
         self.engine.counters = Counter()  # a fault during the fade counts once
-        self._use(join(self._voices, _heard(engine), fade))
+        self._use(advance(join(self._voices, _heard(engine), fade), done))
+
+    def resume_fades(self, steps: Sequence[tuple[Settings, int, int]]) -> None:
+        """Go back into fades that a restart cut short, oldest first: settings, fade and age.
+
+        The first is what they faded from, and the last is the engine in force.
+        """
+        newest, voices, before = self.engine, list[Voice](), 0
+        for index, (settings, fade, age) in enumerate(steps):
+            engine = newest
+            if index < len(steps) - 1:
+                engine = self.prepare(settings)
+                engine.adopt(newest, frozenset(settings.differences(newest.settings)))
+            voices = join(advance(voices, before - age), _heard(engine), fade if index else 0)
+            before = age
+        self._use(advance(voices, max(before, 0)))
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         all_finite = self._all_finite

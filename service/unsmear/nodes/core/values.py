@@ -15,6 +15,7 @@ from unsmear.design.result import Design
 from unsmear.errors import bad_setting, shown
 from unsmear.formats.coefficients.hints import TapsHints, hints_from
 from unsmear.formats.coefficients.limits import MAX_TAPS as MAX_TAPS
+from unsmear.formats.settled_files import note_read
 from unsmear.nodes.core.allowed_folders import current_confinement
 
 DEFAULT_RATE = 48000.0
@@ -56,6 +57,7 @@ class Context:
         if path.is_dir():
             raise ValueError(f"{path} is a folder; name a file in it")
         self.reads.append((setting or "", path))
+        note_read(path)
         return path
 
     def coefficient_file(self, value: object, setting: str | None) -> tuple[Path, TapsHints]:
@@ -139,6 +141,13 @@ def _from_lists(value: Any) -> np.ndarray:
     if len(value) * len(value[0]) > 16 * MAX_TAPS:
         raise ValueError(f"has more than {16 * MAX_TAPS:,} entries; use fewer")
     return np.array([numbers(row) for row in value])
+
+
+def has_text(value: object) -> bool:
+    """Whether a value may hold a time or a file's name."""
+    if isinstance(value, list | tuple):
+        return any(map(has_text, value))
+    return isinstance(value, str | os.PathLike | Mapping)
 
 
 def context_of(info: ValidationInfo) -> Context:

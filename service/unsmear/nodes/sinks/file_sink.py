@@ -1,15 +1,18 @@
 """Writing a stream to a file: the `file_sink` node."""
 
 import itertools
+import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import ValidationInfo, field_validator
+from pydantic import ValidationInfo, field_validator, model_validator
 
 from unsmear.errors import InputError, RunError, bad_setting
 from unsmear.formats.signals.file_types import writer_class
 from unsmear.formats.signals.image import ImageLayout, ImageWriter
+from unsmear.formats.signals.series import Series
 from unsmear.formats.signals.writer import BUFFER_VALUES, Layout, PlainWriter, Writer
 from unsmear.kernels.filters.delay_line import DelayLine
 from unsmear.nodes.core.engine import Engine
@@ -20,6 +23,7 @@ from unsmear.nodes.core.values import OutputFile, Samples
 
 #: The limit on skip_end x channels.
 MAX_HELD = 2**26
+CHECK_SECONDS = 0.5
 
 
 class FileSinkSettings(Settings):
@@ -34,6 +38,19 @@ class FileSinkSettings(Settings):
     planes: int | None = fixed(
         None, "channels to a pixel: 1 for grey, 3 for colour; left out: the source's", ge=1, le=16
     )
+
+    rotate: Samples | None = fixed(
+        None, "start a new file after this long: NAME.0001.wav, NAME.0002.wav and so on", ge=1
+    )
+    keep: int | None = fixed(
+        None, "with `rotate`: how many files stay, the newest; left out: all", ge=1
+    )
+
+    @model_validator(mode="after")
+    def _keeps_a_series(self) -> Self:
+        if self.keep and not self.rotate:
+            raise bad_setting("keep", "needs `rotate`; add that, or leave it out")
+        return self
 
     @field_validator("path")
     @classmethod
@@ -73,6 +90,7 @@ def _range_of(layout: Layout) -> tuple[float, float] | None:
 
 class FileSinkEngine(Engine[FileSinkSettings]):
     memory = ("written", "to_skip")
+    lasting = ("first_number",)
 
     def __init__(self, settings: FileSinkSettings, ports: Ports) -> None:
         super().__init__(settings, ports)
@@ -91,8 +109,15 @@ class FileSinkEngine(Engine[FileSinkSettings]):
         self._path = settings.path
         #: Why a live run gave its file up. The stream goes on, and the run fails at its end.
         self._error: str | None = None
+        self._is_stopped, self._next_check = False, 0.0
+        self._series = Series(settings.path, settings.keep)
+        #: With `rotate`: the number of this run's first file, and where the open one starts.
+        self.first_number, self._start = 0, 0
 
     def start(self) -> None:
+        if self.settings.rotate and not self._append:
+            self.first_number = self._series.last() + 1
+            self._turn_to(0)
         self._writer = self._new_writer()
         if not self._append:  # else it opens on its first piece, when the last writer is done
             self._writer.open()
@@ -101,22 +126,28 @@ class FileSinkEngine(Engine[FileSinkSettings]):
         """Silence stands in for what never reached the file, so the rest lands where it should."""
         unwanted = self.to_skip
         self.to_skip, due = max(0, unwanted - position), max(0, position - unwanted)
+        if rotate := self.settings.rotate:
+            last = self._series.last()
+            self.first_number = self.first_number or max(last - max(due - 1, 0) // rotate, 1)
+            self._turn_to(max(last - self.first_number, 0) * rotate)
         self._carry_on()
         writer = self._writer = self._new_writer()
         held_back = min(position, self.settings.skip_end)
         if not isinstance(writer, PlainWriter) or not self._append:
+            self.written = due if rotate else 0
             return held_back
-        self.written = writer.length_on_disk()
+        self.written = self._start + writer.length_on_disk()
         missing = due - self.written
         self.to_skip += max(0, -missing)
         for done in range(0, missing, piece := max(1, BUFFER_VALUES // self._layout.channels)):
-            self._write(writer, self.ports.input.zeros(min(piece, missing - done)))
+            self._write(self.ports.input.zeros(min(piece, missing - done)))
         return missing + held_back
 
     def close(self) -> None:
         if self._writer:
             try:
                 self._writer.close()
+                self._writer.check_present()
             except RunError as error:
                 self._give_up(error)
 
@@ -124,7 +155,7 @@ class FileSinkEngine(Engine[FileSinkSettings]):
         if self._writer:
             kept = (self._late.process(x) if self._late else x)[self.to_skip :]
             self.to_skip -= len(x) - len(kept)
-            self._write(self._writer, kept)
+            self._write(kept)
             if self._range:
                 low, high = self._range
                 parts = kept.view(kept.real.dtype)  # I and Q clip apart
@@ -136,10 +167,15 @@ class FileSinkEngine(Engine[FileSinkSettings]):
         # The old engine runs on through the fade, and must not write those samples as well.
         self.written, self._writer, old._writer = old.written, old._writer, None
         self.to_skip, self._late = old.to_skip, old._late
-        self._path, self._error = old._path, old._error
+        self._path, self._error, self._is_stopped = old._path, old._error, old._is_stopped
+        self._series, self.first_number, self._start = old._series, old.first_number, old._start
 
     def figures(self) -> dict[str, Any]:
         return {"write_error": self._error} if self._error else {}
+
+    def summary(self) -> dict[str, Any]:
+        paths = self._series.since(self.first_number) if self.settings.rotate else [self._path]
+        return {"files": [str(path) for path in paths if path.exists()]}
 
     def save(self) -> dict[str, Any]:
         if self._writer:
@@ -148,13 +184,16 @@ class FileSinkEngine(Engine[FileSinkSettings]):
             except RunError as error:
                 self._give_up(error)
         late = {"late": self._late.save()} if self._late else {}
-        return {**super().save(), **late, "error": self._error}
+        return {**super().save(), **late, "error": self._error, "first_number": self.first_number}
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
         if self._late:
             self._late.load(state["late"])
         self._error = state.get("error")
+        self._is_stopped, self.first_number = bool(self._error), state.get("first_number", 0)
+        if rotate := self.settings.rotate:
+            self._turn_to(max(self.written - 1, 0) // rotate * rotate)
         self._carry_on()
 
     def _carry_on(self) -> None:
@@ -165,28 +204,49 @@ class FileSinkEngine(Engine[FileSinkSettings]):
         except InputError:
             if not self.ports.paced:
                 raise
-            first = self.settings.path
+            first = self._path
             names = (first.with_suffix(f".{n}{first.suffix}") for n in itertools.count(2))
             self._path, self._append = next(name for name in names if not name.exists()), False
 
-    def _write(self, writer: Writer, x: np.ndarray) -> None:
-        if not self._error:
+    def _write(self, x: np.ndarray) -> None:
+        rotate = self.settings.rotate
+        while rotate and len(x) > (room := max(self._start + rotate - self.written, 0)):
+            self._add(x[:room])
+            x = x[room:]
+            self.close()
+            # Each file is a fresh try, so a full disk or a lost file costs only that one.
+            self._turn_to(self.written // rotate * rotate)
+            self._append = self._is_stopped = False
+            self._writer = self._new_writer()
+        self._add(x)
+
+    def _add(self, x: np.ndarray) -> None:
+        assert self._writer
+        if not self._is_stopped:
             try:
-                writer.write(x)
-                writer.keep_up(self.ports.paced)
-                self.written += len(x)
-                return
+                self._writer.write(x)
+                self._writer.keep_up(self.ports.paced)
+                if (now := time.monotonic()) >= self._next_check:
+                    self._next_check = now + CHECK_SECONDS
+                    self._writer.check_present()
             except RunError as error:
                 self._give_up(error)
-        self.counters["unwritten"] += len(x)
+        if self._is_stopped:
+            self.counters["unwritten"] += len(x)
+        self.written += len(x)
+
+    def _turn_to(self, start: int) -> None:
+        number = self.first_number + start // (self.settings.rotate or 1)
+        self._start, self._path = start, self._series.begin(number)
 
     def _give_up(self, error: RunError) -> None:
         if not self.ports.paced:
             raise error
-        self._error = self._error or str(error)
+        self._error, self._is_stopped = self._error or str(error), True
 
     def _new_writer(self) -> Writer:
-        return writer_class(self._path)(self._path, self._layout, self.dtype, self._append)
+        layout = replace(self._layout, start=self._start)
+        return writer_class(self._path)(self._path, layout, self.dtype, self._append)
 
 
 class FileSink(Sink[FileSinkSettings]):
@@ -194,6 +254,8 @@ class FileSink(Sink[FileSinkSettings]):
 
     An encoding of b-bit integers stores round(2^(b-1) x[n]), clipped to its range. In an
     image, samples are rows, and unsigned integers store round((2^b - 1) x[n]).
+
+    With `rotate` the files join sample for sample, and a new run carries on from the last number.
     """
 
     type_name = "file_sink"
@@ -203,7 +265,7 @@ class FileSink(Sink[FileSinkSettings]):
         "clipped": "samples beyond ±1 (0 to 1 in an image) were clipped in the file; "
         "lower the level, or write a float32 WAV or TIFF",
         "unwritten": "its file cannot be written, so the stream goes on without it; "
-        "free some space, then restart",
+        "put that right, then restart",
     }
 
     @classmethod

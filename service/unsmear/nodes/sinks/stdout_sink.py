@@ -1,7 +1,7 @@
 """Writing a stream to standard output: the `stdout_sink` node."""
 
+import errno
 import os
-import select
 import stat
 from collections import Counter
 from typing import ClassVar, Literal
@@ -17,8 +17,7 @@ from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import MAX_CHANNELS
 from unsmear.nodes.sinks.external_sink import FAULTS, ExternalSinkEngine, check_fit
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, SampleWriter
-
-STDOUT = 1
+from unsmear.nodes.transports.pipes import PIPE_BYTES, STDOUT, can_write
 
 
 class StdoutSinkSettings(Settings):
@@ -34,19 +33,23 @@ class _Stdout(SampleWriter):
     _most: int | None = None
 
     def send(self, data: memoryview) -> int:
-        if not select.select([], [STDOUT], [], WAIT_SECONDS)[1]:
+        if not can_write(WAIT_SECONDS):
             return 0
         try:
             return os.write(STDOUT, self._next_write(data))
         except BlockingIOError:
             return 0
+        except OSError as error:
+            if error.errno == errno.EINVAL:  # how Windows says that the reader has gone
+                raise BrokenPipeError from None
+            raise
 
     def _next_write(self, data: memoryview) -> memoryview:
         return data[: self._most]
 
 
 class _Lines(_Stdout):
-    _most = select.PIPE_BUF
+    _most = PIPE_BYTES
 
     def pack(self, x: np.ndarray) -> list[tuple[bytes, int]]:
         return [(format_lines(x), len(x))]
@@ -64,11 +67,11 @@ class _Pcm(_Stdout):
                 "`unsmear run FILE | sox -t f32 -r 48000 -c 1 - out.wav`, or use a file_sink"
             )
         self._encoding, self._counters = encoding, counters
-        # A pipe that is ready takes PIPE_BUF bytes at once. More could block for ever, and
+        # A pipe that is ready takes PIPE_BYTES at once. More could block for ever, and
         # O_NONBLOCK would change the pipe for every program that shares it.
         # Each write is whole samples, so a stage that is killed leaves none torn.
-        whole = select.PIPE_BUF - select.PIPE_BUF % (encoding.size * channels)
-        self._most = None if stat.S_ISREG(os.fstat(STDOUT).st_mode) else whole or select.PIPE_BUF
+        whole = PIPE_BYTES - PIPE_BYTES % (encoding.size * channels)
+        self._most = None if stat.S_ISREG(os.fstat(STDOUT).st_mode) else whole or PIPE_BYTES
 
     def pack(self, x: np.ndarray) -> list[tuple[bytes, int]]:
         data, clipped = self._encoding.encode(x)

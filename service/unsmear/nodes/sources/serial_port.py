@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.errors import InputError, shown
+from unsmear.errors import InputError, MissingDevice, shown
 from unsmear.formats.signals.sync_frames import SyncFrameParser
 from unsmear.formats.text.lines import LineParser
 from unsmear.nodes.sources.external_source import SampleReader
@@ -18,6 +18,7 @@ REOPEN_SECONDS = 0.2
 #: Silence is longer than a USB adapter holds bytes back (16 ms on FTDI's), plus three bytes.
 QUIET_SECONDS, QUIET_BITS = 0.025, 30
 MAX_PORTS_LISTED = 12
+_ABSENT = (errno.ENOENT, errno.ENODEV, errno.ENXIO)
 
 
 def open_port(name: str, baud: int) -> Any:
@@ -31,13 +32,15 @@ def open_port(name: str, baud: int) -> Any:
     try:
         return serial.Serial(name, baud, timeout=QUIET_SECONDS + QUIET_BITS / baud, exclusive=True)
     except Exception as error:  # pyserial lets the errors of termios and ioctl through
-        raise InputError(f"port {shown(name)} {_trouble(error, baud)}. {_ports()}") from None
+        is_missing = getattr(error, "errno", None) in _ABSENT or "FileNotFoundError" in str(error)
+        kind = MissingDevice if is_missing else InputError
+        raise kind(f"port {shown(name)} {_trouble(error, baud)}. {_ports()}") from None
 
 
 def _trouble(error: Exception, baud: int) -> str:
     code = getattr(error, "errno", None)
-    if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO):
-        return "is not there; plug the device in, or set `port`"
+    if code in _ABSENT:
+        return "is not there; plug the device in, set `port`, or add `wait: true`"
     if code in (errno.EACCES, errno.EPERM):
         return (
             "may not be opened by this user; join its group, as in "

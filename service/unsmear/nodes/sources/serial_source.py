@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import PlainValidator, WithJsonSchema
 
-from unsmear.errors import InputError
+from unsmear.errors import InputError, MissingDevice
 from unsmear.formats.signals.samples import ENCODINGS, Encoding, EncodingName
 from unsmear.formats.signals.sync_frames import SyncFrameParser
 from unsmear.formats.text.lines import LineParser
@@ -57,6 +57,7 @@ class SerialSourceSettings(LineSettings):
         None, "the bytes that start each frame, in hex; left out: the first byte starts a sample"
     )
     duration: Samples | None = fixed(None, "stop after this long; left out: never")
+    wait: bool = fixed(False, "if the port is missing at the start, wait for it")
 
 
 class SerialSourceEngine(ExternalSourceEngine[SerialSourceSettings]):
@@ -68,8 +69,9 @@ class SerialSourceEngine(ExternalSourceEngine[SerialSourceSettings]):
         port = SerialReader(settings.port, settings.baud, self._parser(counters), left, counters)
         try:
             port.connect()
-        except InputError:
-            if not self._resuming:  # a restarted stage waits for it, as the dead one would have
+        except InputError as error:
+            # A restarted stage waits for it, as the dead one would have.
+            if not (self._resuming or (settings.wait and isinstance(error, MissingDevice))):
                 raise
         return ReadAhead(port, counters)
 

@@ -1,7 +1,6 @@
 """Reading a stream from standard input: the `stdin_source` node."""
 
 import os
-import select
 from collections import Counter
 from typing import Any, ClassVar, Protocol
 
@@ -16,8 +15,8 @@ from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.sources.external_source import ExternalSourceEngine, SampleReader
 from unsmear.nodes.sources.line_settings import FAULTS, LineSettings
 from unsmear.nodes.sources.read_ahead import ReadAhead
+from unsmear.nodes.transports.pipes import STDIN, can_read
 
-STDIN = 0
 READ_BYTES = 2**16
 
 
@@ -59,7 +58,7 @@ class _Stdin(SampleReader):
 
     def fetch(self, timeout: float) -> np.ndarray | None:
         try:
-            if not select.select([STDIN], [], [], timeout)[0]:
+            if not can_read(timeout):
                 return None
             data = os.read(STDIN, READ_BYTES)
         except BlockingIOError:

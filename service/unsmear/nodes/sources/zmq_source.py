@@ -3,6 +3,8 @@
 import math
 import time
 from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -11,7 +13,7 @@ from unsmear.errors import InputError
 from unsmear.formats import wire
 from unsmear.formats.frame import Frame
 from unsmear.formats.signals import gnuradio_tags
-from unsmear.formats.signals.samples import ENCODINGS, EncodingName, Unpacker
+from unsmear.formats.signals.samples import ENCODINGS, EncodingName
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import fixed
 from unsmear.nodes.core.stream import Stream
@@ -20,6 +22,8 @@ from unsmear.nodes.sources.external_source import ExternalSourceEngine, SampleRe
 from unsmear.nodes.transports.zmq_socket import MAX_MESSAGE_BYTES, ZmqSettings, ZmqSocket
 
 CHECK_SECONDS = 0.25
+MAX_KEY_BYTES = 255
+_ONE_PART = "send the samples as one part, and check `key` at both ends"
 
 
 class ZmqSourceSettings(ZmqSettings):
@@ -40,7 +44,11 @@ class ZmqReader(SampleReader):
         self._encoding = ENCODINGS[settings.dtype]
         self._forecast = wire.Forecast()
         self._part_counts = (2,) if settings.key else (1, 2) if settings.pattern == "sub" else (1,)
-        self._unpacker = Unpacker(self._encoding, settings.channels)
+        self._sample_bytes = self._encoding.size * settings.channels
+        #: By connection, the start of a sample whose end has not come.
+        self._rests: dict[int, bytes] = {}
+        #: The queue was empty just before the latest message.
+        self._had_to_wait = False
         self._nothing = self._encoding.decode(b"", settings.channels)
         #: Where the next frame should start; with tags, the last message's index and bytes.
         self._expected: int | None = None
@@ -59,8 +67,10 @@ class ZmqReader(SampleReader):
 
     def fetch(self, timeout: float) -> np.ndarray | None:
         self._forecast.prepare()
-        parts = self.link.receive(timeout)
+        parts = self._receive_unfinished(timeout) if self._rests else self.link.receive(timeout)
         if time.monotonic() >= self._next_check:
+            if not (parts or self._rests):
+                self.link.closed.clear()
             if parts:
                 self.link.heed_events()
             elif self.link.revive():
@@ -76,7 +86,7 @@ class ZmqReader(SampleReader):
 
     def close(self) -> None:
         self.link.close()
-        self._drop_rest()
+        self._drop_rests(list(self._rests))
 
     def figures(self) -> dict[str, Any]:
         figures = {"endpoint": self.link.endpoint, "peers": len(self.link.peers)}
@@ -89,7 +99,9 @@ class ZmqReader(SampleReader):
 
     def _samples_in(self, parts: list[bytes]) -> np.ndarray:
         if len(parts) not in self._part_counts:
-            raise InputError(f"a message has {len(parts)} part(s); check `key` at both ends")
+            raise InputError(f"a message has {len(parts)} part(s); {_ONE_PART}")
+        if parts[1:] and len(parts[0]) > MAX_KEY_BYTES:
+            raise InputError(f"the first of a message's 2 parts is too long for a key; {_ONE_PART}")
         if frame := self._forecast.match(message := parts[-1]):
             self._follow(frame)
             return frame.signals["x"]
@@ -99,11 +111,12 @@ class ZmqReader(SampleReader):
         if settings.format == "frames":
             return self._from_frames(bytearray(message))
         if not settings.tags:
-            return self._unpacker.feed(message)
+            _refuse_headers(message)
+            return self._unpack(message)
         index, tags, data = gnuradio_tags.split(message)
         self._tags += tags
         self._follow_index(index, len(data))
-        return self._unpacker.feed(data)
+        return self._unpack(data)
 
     def _from_frames(self, message: bytearray) -> np.ndarray:
         if not message.startswith(wire.MAGIC):
@@ -138,21 +151,60 @@ class ZmqReader(SampleReader):
         previous, self._previous = self._previous, (index, size)
         if previous is None:
             return
-        step, encoding = index - previous[0], self._encoding
-        sample = encoding.size * self._settings.channels
+        step, encoding, sample = index - previous[0], self._encoding, self._sample_bytes
         # The index counts the sender's items, which may be less than our samples.
         if all(step * item != previous[1] for item in (sample, encoding.size, encoding.width, 1)):
             self._count_gap(step - previous[1] // sample)
-            self._drop_rest()
+            self._drop_rests(list(self._rests))
 
     def _count_gap(self, missing: int) -> None:
         self._counters["gaps"] += 1
         if missing > 0:  # else the sender has started again
             self._counters["missing"] = min(self._counters["missing"] + missing, 2**63 - 1)
 
-    def _drop_rest(self) -> None:
-        if torn := self._unpacker.drop_rest():
-            self._counters["torn_bytes"] += torn
+    def _receive_unfinished(self, timeout: float) -> list[bytes]:
+        """With the queue empty, nothing more can come from a connection that had closed."""
+        self.link.heed_events()
+        parts = self.link.receive(0)
+        self._had_to_wait = not parts
+        if not parts:
+            self._drop_rests(self.link.closed)
+            self.link.closed.clear()
+        return parts or self.link.receive(timeout)
+
+    def _unpack(self, data: bytes | memoryview) -> np.ndarray:
+        link, size = self.link, self._sample_bytes
+        if self._rests or len(data) % size:
+            sender = link.sender()
+            link.heed_events()
+            # A new connection often gets the descriptor of the last one, whose messages may still
+            # be queued. Then a message of whole samples is taken to be the new sender's.
+            if sender in link.closed & link.peers and (self._had_to_wait or not len(data) % size):
+                self._drop_rests([sender])
+                link.closed.discard(sender)
+            data = self._rests.pop(sender, b"") + data
+            if extra := len(data) % size:
+                data, self._rests[sender] = data[:-extra], data[-extra:]
+        return self._encoding.decode(data, self._settings.channels)
+
+    def _drop_rests(self, senders: Iterable[int]) -> None:
+        for sender in senders:
+            if rest := self._rests.pop(sender, b""):
+                self._counters["torn_bytes"] += len(rest)
+
+
+def _refuse_headers(message: bytes) -> None:
+    """Taken for samples, they would be heard as noise."""
+    remedy = None
+    with suppress(InputError):
+        if message.startswith(gnuradio_tags.START):
+            gnuradio_tags.split(message)
+            remedy = "GNU Radio's tag header; set `tags: true`, or turn Pass Tags off"
+        elif message.startswith(wire.MAGIC):
+            wire.decode(bytearray(message), ["x"])
+            remedy = "a frame's header; set `format: frames`"
+    if remedy:
+        raise InputError(f"a message starts with {remedy}")
 
 
 class ZmqSourceEngine(ExternalSourceEngine[ZmqSourceSettings]):
@@ -197,7 +249,8 @@ class ZmqSource(Source[ZmqSourceSettings]):
         "gaps": "the sender's positions jumped: it dropped messages, or started again; "
         "push and pull drop nothing",
         "missing": "samples never arrived, and the stream went on without them",
-        "torn_bytes": "a sample was left unfinished and dropped; check `dtype` and `channels`",
+        "torn_bytes": "a sample was left unfinished and dropped: its sender went away, or else "
+        "check `dtype` and `channels`",
     }
 
     @classmethod

@@ -1,15 +1,20 @@
 """What `audio_source` and `audio_sink` have in common."""
 
+import logging
 import os
 import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import PlainValidator, WithJsonSchema
 
-from unsmear.devices.portaudio_supervisor import Found, StreamSupervisor, look_up
+from unsmear.devices.portaudio_supervisor import RETRY_SECONDS, Found, StreamSupervisor, look_up
 from unsmear.devices.rings import Rings, Route, make_folder
-from unsmear.errors import InputError, RunError, bad_setting, shown
+from unsmear.errors import InputError, MissingDevice, RunError, bad_setting, shown
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.stream import Stream
@@ -28,6 +33,19 @@ FAULTS = {
     "server's period",
     "disconnections": "the device has gone; it is opened again as soon as it returns",
 }
+
+
+_may_wait = ContextVar("may_wait", default=True)
+
+
+@contextmanager
+def not_waiting() -> Iterator[None]:
+    """For checking a pipeline, which must answer whether or not its devices are there."""
+    token = _may_wait.set(False)
+    try:
+        yield
+    finally:
+        _may_wait.reset(token)
 
 
 def _device(value: object) -> str | int:
@@ -71,6 +89,8 @@ class DeviceSettings(Settings):
         "across stages, and 40 ms or four blocks between two clocks",
     )
 
+    wait: bool = fixed(False, "if the device is missing at the start, wait for it")
+
     def channel_map(self, otherwise: int) -> tuple[int, ...]:
         channels = self.channels or otherwise
         return tuple(range(1, channels + 1) if isinstance(channels, int) else channels)
@@ -86,10 +106,17 @@ class DeviceSettings(Settings):
     def _look_up(
         self, kind: Literal["input", "output"], channels: int, rate: float | None
     ) -> Found:
-        try:
-            return look_up(self.device, kind, max(self.channel_map(channels)), rate)
-        except InputError as error:
-            raise bad_setting("device", str(error)) from None
+        is_told = False
+        while True:
+            try:
+                return look_up(self.device, kind, max(self.channel_map(channels)), rate)
+            except InputError as error:
+                if not (self.wait and isinstance(error, MissingDevice) and _may_wait.get()):
+                    raise bad_setting("device", str(error)) from None
+                if not is_told:
+                    logging.getLogger("unsmear").warning("notice: waiting for a device: %s", error)
+            is_told = True
+            time.sleep(RETRY_SECONDS)
 
 
 D = TypeVar("D", bound=DeviceSettings)

@@ -13,7 +13,6 @@ import numpy as np
 
 from unsmear.errors import RunError
 from unsmear.formats.signals.npy import NpyReader
-from unsmear.formats.signals.writer import Writer
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink, Source
 from unsmear.nodes.core.settings import Settings, fixed
@@ -53,7 +52,7 @@ class BlockRecorderEngine(FileSinkEngine):
         if self._cuts:
             self._cuts.close()
 
-    def _write(self, writer: Writer, x: np.ndarray) -> None:
+    def _write(self, x: np.ndarray) -> None:
         end = self.written + len(x)
         if len(x) and end % self.settings.block and self._cuts and not self._error:
             try:  # ahead of the samples, so that a kill leaves none without their cuts
@@ -61,7 +60,7 @@ class BlockRecorderEngine(FileSinkEngine):
             except OSError as error:
                 cause = f"cannot write {self._cuts.name}: {error.strerror}; free some space"
                 self._give_up(RunError(cause))
-        super()._write(writer, x)
+        super()._write(x)
 
 
 class BlockRecorder(Sink[BlockRecorderSettings]):

@@ -17,6 +17,7 @@ from pydantic import field_validator, model_validator
 from unsmear.errors import bad_setting, shown
 from unsmear.formats.signals.samples import ENCODINGS
 from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.tcp import keep_alive
 
 #: A longer message is counted and dropped.
 MAX_MESSAGE_BYTES = 2**24
@@ -49,6 +50,8 @@ class ZmqSettings(Settings):
     @classmethod
     def _well_formed(cls, endpoint: str) -> str:
         if endpoint.startswith("ipc://") and endpoint[6:7] not in "@*" and endpoint.isprintable():
+            if os.name == "nt":
+                raise ValueError("Windows has no ipc sockets; write tcp://127.0.0.1:5555")
             if len(os.fsencode(endpoint[6:])) > MAX_PATH_BYTES:
                 raise ValueError(f"the path is over {MAX_PATH_BYTES} bytes; use a shorter one")
             return endpoint
@@ -103,12 +106,15 @@ class ZmqSocket:
         self.socket.hwm, self.socket.maxmsgsize = QUEUES[pattern], CUT_OFF_BYTES
         self.socket.reconnect_ivl, self.socket.ipv6 = RECONNECT_MS, "//[" in self.endpoint
         self.socket.linger = 0
+        keep_alive(self.socket, with_heartbeats=pattern == "sub")
         # Without this, messages for a reader that never comes would look as if they had left.
         self.socket.immediate = pattern == "push"
         if pattern == "sub":
             self.socket.subscribe(settings.key.encode())
         #: The descriptors of the connections, as of the last `heed_events`.
         self.peers: set[int] = set()
+        #: Those that have closed since their reader last cleared this.
+        self.closed: set[int] = set()
         self._abandoned, self._timeout = False, 0.0
         self.would_block = zmq.Again
         self._events = self.socket.get_monitor_socket(
@@ -130,7 +136,14 @@ class ZmqSocket:
             part = self.socket.recv(0 if timeout else DONT_WAIT, False)
         except self.would_block:
             return []
+        self.latest = part
         return [part.bytes, *self.socket.recv_multipart()] if part.more else [part.bytes]
+
+    def sender(self) -> int:
+        """The descriptor of the connection that the last message came by."""
+        import zmq
+
+        return self.latest.get(zmq.SRCFD)
 
     def heed_events(self) -> None:
         import zmq
@@ -142,6 +155,8 @@ class ZmqSocket:
                 self.peers.add(descriptor)
             else:
                 self.peers.discard(descriptor)
+            if event == zmq.EVENT_DISCONNECTED:
+                self.closed.add(descriptor)
             self._abandoned = event == zmq.EVENT_DISCONNECTED and not self._bind
 
     def revive(self) -> bool:

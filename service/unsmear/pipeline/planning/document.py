@@ -11,6 +11,7 @@ from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.nodes import MappingNode, ScalarNode, SequenceNode
 
 from unsmear.errors import InputError, Problem, shown, suggest
+from unsmear.formats.settled_files import note_read
 from unsmear.formats.text.decoding import read_text
 
 MAX_BYTES = 2**20
@@ -32,6 +33,7 @@ class Document:
     def load(cls, path: Path) -> "Document":
         if not path.exists():
             raise InputError(f"{path}: there is no such file; `unsmear init` writes a starter")
+        note_read(path)
         guesses: list[str] = []
         document = cls.parse(read_text(path, MAX_BYTES, notice=guesses.append), path)
         # A guessed code page does no harm in comments, but could name the wrong file or column.

@@ -1,6 +1,7 @@
 """What an endpoint looks like, and which ones may be bound without keys."""
 
 import ipaddress
+import os
 import re
 from pathlib import Path
 
@@ -13,6 +14,8 @@ def read_endpoint(endpoint: str) -> str:
     """The endpoint as ZeroMQ can bind it."""
     # An abstract socket (`@`) has no permissions, and `*` is a place of ZeroMQ's choosing.
     if endpoint.startswith("ipc://") and endpoint[6:7] not in ("", "@", "*"):
+        if os.name == "nt":
+            raise ValueError("Windows has no ipc sockets; write tcp://127.0.0.1:5570")
         return endpoint
     match = _TCP.fullmatch(endpoint)
     if not match or (match[2] != "*" and int(match[2]) > 65535):

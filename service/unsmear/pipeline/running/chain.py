@@ -18,22 +18,34 @@ from unsmear.nodes.core.stream import Ports
 from unsmear.nodes.core.values import Context
 from unsmear.pipeline.running.aligner import Aligner
 
+#: A failure within this many seconds of signal after a live change is put down to that change.
+SUSPECT_SECONDS = 10.0
+
 #: A node, its first input, a getter of all its inputs if it has several, and its aligner.
 #: A plain tuple unpacks faster than a named one.
 _Step = tuple[str, RunningNode, str, Callable[[Any], Any] | None, Aligner | None]
 
 
 class _Prepared(NamedTuple):
-    node: RunningNode
+    name: str
     engine: Engine
     changed: frozenset[str]
     fade: int
+    #: If the node fails soon after this change, it goes back to the engine before.
+    guarded: bool
+
+
+class _Fallback(NamedTuple):
+    ticket: int
+    engine: Engine
+    #: The source position up to which it is kept.
+    until: float
 
 
 class Chain:
     def __init__(self, specs: Sequence[Mapping[str, Any]], rate: float) -> None:
         self._rate = rate
-        self.nodes = {spec["name"]: _build(spec) for spec in specs}
+        self.nodes = {spec["name"]: build_node(spec) for spec in specs}
         self.sources = {s["name"]: self.nodes[s["name"]] for s in specs if not s["inputs"]}
         self.aligners = {
             name: Aligner(node.ports, rate)
@@ -47,6 +59,9 @@ class Chain:
         self.frames = 0
         self._prepared: dict[int, list[_Prepared]] = {}
         self._started: list[str] = []
+        self._fallbacks: dict[str, _Fallback] = {}
+        #: Told the ticket of a guarded change that a node has failed on, and the cause.
+        self.on_fallback: Callable[[int, str], None] = lambda ticket, cause: None
 
     def start(self) -> None:
         for name, node in self.nodes.items():
@@ -70,7 +85,9 @@ class Chain:
             finally:
                 self.close()
 
-    def prepare(self, ticket: int, nodes: Mapping[str, Mapping[str, Any]], fade: int) -> None:
+    def prepare(
+        self, ticket: int, nodes: Mapping[str, Mapping[str, Any]], fade: int, guarded: bool = False
+    ) -> None:
         """Build the engines for a change, to be used when a frame shows `ticket`."""
         prepared = []
         for name, change in nodes.items():
@@ -79,28 +96,44 @@ class Chain:
                 context = Context(node.ports.input.rate)
                 engine = node.prepare(node.engine.settings.from_values(change["settings"], context))
             own_fade = round(fade * node.ports.output.rate / self._rate)
-            prepared.append(_Prepared(node, engine, frozenset(change["changed"]), own_fade))
+            prepared.append(
+                _Prepared(name, engine, frozenset(change["changed"]), own_fade, guarded)
+            )
         self._prepared[ticket] = prepared
 
     def discard(self, tickets: Sequence[int]) -> None:
         for ticket in tickets:
             self._prepared.pop(ticket, None)
 
-    def apply_changes(self, tickets: Sequence[int], fading: bool = True) -> None:
+    def apply_changes(self, tickets: Sequence[int], position: int = 0, missed: int = 0) -> None:
+        """At source sample `position`. Their fades began up to `missed` samples ago, in a gap."""
         for ticket in tickets:
-            for node, engine, changed, fade in self._prepared.pop(ticket, ()):
-                node.fade_to(engine, changed, fade if fading else 0)
+            for name, engine, changed, fade, guarded in self._prepared.pop(ticket, ()):
+                node = self.nodes[name]
+                self._fallbacks.pop(name, None)
+                if guarded:
+                    self.guard(name, ticket, node.engine, position)
+                done = round(missed * node.ports.output.rate / self._rate)
+                node.fade_to(engine, changed, fade, done)
+
+    def guard(self, name: str, ticket: int, engine: Engine, position: int) -> None:
+        """Have a processing node go back to `engine` if it fails soon after `position`."""
+        if name not in self.sinks and name not in self.sources:
+            until = position + SUSPECT_SECONDS * self._rate
+            self._fallbacks[name] = _Fallback(ticket, engine, until)
 
     def suspect(self, thread: threading.Thread) -> str | None:
-        """The node that `thread` is in, unless it is compiling, or a sink waiting for a reader."""
+        """The node that `thread` is in, unless it is compiling."""
         name = self.current
-        return None if name is None or name in self.sinks or _is_compiling(thread) else name
+        return None if name is None or _is_compiling(thread) else name
 
-    def run(self, frame: Frame, sinks: bool = True) -> None:
+    def run(self, frame: Frame, sinks: bool = True, first_step: int = 0) -> None:
         """Add each node's output to the frame."""
         signals = frame.signals
         try:
-            for name, node, first, all_inputs, aligner in self._steps:
+            for name, node, first, all_inputs, aligner in (
+                self._steps[first_step:] if first_step else self._steps
+            ):
                 self.current = name
                 if not sinks and name in self.sinks:
                     y = signals[first]
@@ -109,9 +142,14 @@ class Chain:
                 else:
                     y = node.run(signals[first])
                 signals[name] = aligner.release(y, frame.count) if aligner else y
-        except Exception:
-            with blaming(name):
-                raise
+        except Exception as error:
+            fallback = self._fallbacks.pop(name, None)
+            if fallback is None or frame.position > fallback.until:
+                with blaming(name):
+                    raise
+            node.fade_to(fallback.engine, frozenset({"reset"}), 0)
+            self.on_fallback(fallback.ticket, f"{name} failed ({cause_of(error)})")
+            self.run(frame, sinks, [step[0] for step in self._steps].index(name))
         finally:
             self.current = None
             self.frames += 1
@@ -136,7 +174,7 @@ def cause_of(error: BaseException) -> str:
     return str(error) if isinstance(error, UnsmearError) else f"{type(error).__name__}: {error}"
 
 
-def _build(spec: Mapping[str, Any]) -> RunningNode:
+def build_node(spec: Mapping[str, Any]) -> RunningNode:
     kind, ports = node_class(spec["type"]), Ports.from_dict(spec["ports"])
     with blaming(spec["name"]):
         settings = kind.settings_class.from_values(spec["settings"], Context(ports.input.rate))

@@ -40,7 +40,9 @@ def load_nodes(
         if state["aligner"]:
             chain.aligners[name].load(state["aligner"])
         # A sink has moved on since, and is told so by `Engine.resume`.
-        if state["memory"] is not None and name not in chain.sinks:
+        if state["memory"] is not None and name in chain.sinks:
+            vars(node.engine).update({key: state["memory"][key] for key in node.engine.lasting})
+        elif state["memory"] is not None:
             with blaming(name):
                 _load(node, state, frozenset(changed.get(name, ())))
 

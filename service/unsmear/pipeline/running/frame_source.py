@@ -117,6 +117,15 @@ class FrameSource:
             bisect.insort(self._agenda, (at, ticket), key=lambda entry: entry[0])
             return {"refused": None, "at": at}
 
+    def withdraw(self, ticket: int, replace: Sequence[tuple[int, int]]) -> bool:
+        """Take a change off the agenda, and swap tickets like `mark_change`. False if too late."""
+        with self._lock:
+            if all(held != ticket for _, held in self._agenda):
+                return False
+            renamed = dict(replace)
+            self._agenda = [(at, renamed.get(t, t)) for at, t in self._agenda if t != ticket]
+            return True
+
     def mark_schedule(self, tickets: Sequence[Sequence[int]], hold: int | None) -> None:
         """Add scheduled (at, ticket) pairs, and go no further than `hold`, which is not prepared.
 

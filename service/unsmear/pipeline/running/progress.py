@@ -12,5 +12,6 @@ def open_progress(path: str | None) -> memoryview:
     if path is None:
         return memoryview(bytearray(_PROGRESS_BYTES)).cast("q")
     with open(path, "a+b") as file:
-        file.truncate(_PROGRESS_BYTES)
+        if file.tell() < _PROGRESS_BYTES:  # Windows cannot resize a file that is mapped
+            file.truncate(_PROGRESS_BYTES)
         return memoryview(mmap.mmap(file.fileno(), _PROGRESS_BYTES)).cast("q")

@@ -16,11 +16,14 @@ import numpy as np
 from unsmear.devices.priority import keeping_time
 from unsmear.errors import RunError, UnsmearError
 from unsmear.formats.frame import Frame
+from unsmear.nodes.core.settings import Settings
+from unsmear.nodes.core.values import Context
 from unsmear.pipeline.planning.stages import ABORT_SECONDS
 from unsmear.pipeline.running.batches import frames_in_a_message
 from unsmear.pipeline.running.capture import Capture
-from unsmear.pipeline.running.chain import Chain, cause_of
+from unsmear.pipeline.running.chain import Chain, blaming, build_node, cause_of
 from unsmear.pipeline.running.checkpoints import load_nodes, save_nodes
+from unsmear.pipeline.running.cost import check_cost
 from unsmear.pipeline.running.frame_source import FrameSource, Marking
 from unsmear.pipeline.running.gaps import Gaps
 from unsmear.pipeline.running.listener_queue import Listening, Stretch
@@ -35,7 +38,8 @@ WAITED_SECONDS = 0.0005
 #: What a stage reports, and what the supervisor and the controller report of one.
 Event = Literal[
     "applied", "captured", "gap", "sources_ended", "reader_left", "finished", "failed",
-    "terminated", "lost", "restarted", "link", "link_damaged", "designed", "state",
+    "terminated", "lost", "restarted", "link", "link_damaged", "designed", "state", "change_failed",
+    "overloaded", "notice",
 ]  # fmt: skip
 #: A quick call is answered in turn. The others get a thread, and one that compiles may keep the
 #: interpreter to itself for a while.
@@ -80,7 +84,7 @@ class Stage:
         self._captures: dict[int, Capture] = {}
         self._captured: dict[int, Capture] = {}
         self._source: FrameSource | None = None
-        self._position = 0
+        self._position, self._progress = 0, open_progress(None)
         self._load = Load(1.0, 0.0)
         self._thread = threading.Thread(target=self._run, name="unsmear-samples", daemon=True)
         self._tickets: tuple[int, ...] = ()
@@ -96,6 +100,9 @@ class Stage:
         """Build every node and compile its kernels. No file is touched yet."""
         self._spec = spec
         self._chain = Chain(spec["nodes"], spec["rate"])
+        self._chain.on_fallback = lambda ticket, cause: self._emit(
+            "change_failed", ticket=ticket, cause=cause
+        )
         self._readers = Readers(self._chain.nodes, self._emit)
         self._links = self._make_links(spec) if self._make_links else None
         if spec["first"]:
@@ -175,7 +182,17 @@ class Stage:
     @_remote("quick")
     def heartbeat(self) -> dict[str, Any]:
         """The node at work, unless it has reason to be slow, and a count that shows progress."""
-        return {"node": self._chain.suspect(self._thread), "frames": self._chain.frames}
+        node = self._chain.suspect(self._thread)
+        return {
+            "node": node,
+            "frames": self._chain.frames,
+            "sink": node in self._chain.sinks,
+            "begun": self._progress[BEGUN],
+        }
+
+    def is_stuck(self) -> bool:
+        """After `abort`: a node has still not returned."""
+        return self._chain.current is not None and self._busy.locked()
 
     @_remote("quick")
     def send_frame_soon(self) -> None:
@@ -192,8 +209,66 @@ class Stage:
         self._settled.extend(tickets)
 
     @_remote("compiles")
-    def prepare(self, ticket: int, nodes: Mapping[str, Mapping[str, Any]], fade: int) -> None:
-        self._chain.prepare(ticket, nodes, fade)
+    def prepare(
+        self, ticket: int, nodes: Mapping[str, Mapping[str, Any]], fade: int, guarded: bool = False
+    ) -> None:
+        self._chain.prepare(ticket, nodes, fade, guarded)
+
+    @_remote("compiles")
+    def check_cost(self, nodes: Mapping[str, Mapping[str, Any]]) -> None:
+        """Refuse settings with which this stage could not keep up."""
+        trials = {name: (self._chain.nodes[name], self._settings_of(name, nodes)) for name in nodes}
+        check_cost(trials, self._load.figures()["load"], self._spec)
+
+    @_remote("compiles")
+    def try_settings(
+        self, spec: Mapping[str, Any], nodes: Mapping[str, Mapping[str, Any]]
+    ) -> dict[str, str]:
+        """Before `build`: by node, why it could not start with these settings instead."""
+        causes = {}
+        for own in (each for each in spec["nodes"] if each["name"] in nodes):
+            name, node = own["name"], build_node(own)
+            try:
+                with blaming(name):
+                    context = Context(node.ports.input.rate)
+                    settings = node.engine.settings.from_values(nodes[name]["settings"], context)
+                    node.prepare(settings)
+                if nodes[name]["costly"]:
+                    check_cost({name: (node, settings)}, 0, spec)
+            except UnsmearError as error:
+                causes[name] = str(error).replace(", so nothing was changed", "")
+        return causes
+
+    @_remote("compiles")
+    def guard(self, ticket: int, nodes: Mapping[str, Mapping[str, Any]]) -> None:
+        """Before the stream starts: have a node that fails soon go over to these settings."""
+        for name in nodes:
+            engine = self._chain.nodes[name].prepare(self._settings_of(name, nodes))
+            self._chain.guard(name, ticket, engine, 0)
+
+    @_remote("compiles")
+    def resume_fades(self, fades: Mapping[str, Sequence[Mapping[str, Any]]]) -> None:
+        """After `resume`. By node: settings that are still heard, each with its `at` and `fade`."""
+        for name, steps in fades.items():
+            node = self._chain.nodes[name]
+            ratio = node.ports.output.rate / self._spec["rate"]
+            with blaming(name):
+                node.resume_fades(
+                    [
+                        (
+                            self._settings_of(name, {name: step}),
+                            round(step["fade"] * ratio),
+                            round((self._position - step["at"]) * ratio),
+                        )
+                        for step in steps
+                    ]
+                )
+
+    def _settings_of(self, name: str, nodes: Mapping[str, Mapping[str, Any]]) -> Settings:
+        node = self._chain.nodes[name]
+        return node.engine.settings.from_values(
+            nodes[name]["settings"], Context(node.ports.input.rate)
+        )
 
     @_remote("quick")
     def discard(self, tickets: Sequence[int]) -> None:
@@ -230,6 +305,11 @@ class Stage:
     ) -> Marking:
         assert self._source
         return self._source.mark_change(ticket, at, replace, before)
+
+    @_remote("quick")
+    def withdraw(self, ticket: int, replace: Sequence[tuple[int, int]]) -> bool:
+        assert self._source
+        return self._source.withdraw(ticket, replace)
 
     @_remote("quick")
     def mark_schedule(self, tickets: Sequence[Sequence[int]], hold: int | None) -> None:
@@ -357,7 +437,10 @@ class Stage:
         if not self._spec["last"]:
             assert self._links
             self._links.send(done)
-        self._load.note(busy, count, self._position, done[-1].due)
+        if self._load.note(busy, count, self._position, done[-1].due) and self._spec["paced"]:
+            self._emit(
+                "overloaded", position=self._position, load=busy * self._spec["rate"] / count
+            )
         return done[-1].end
 
     def _meet(self, frame: Frame) -> bool:
@@ -377,11 +460,11 @@ class Stage:
 
     def _process(self, frame: Frame) -> None:
         self._progress[BEGUN] = frame.position + frame.count
+        # After a break, the stages before this one are further on with their fades.
         while self._settled:
-            self._chain.apply_changes([self._settled.popleft()], fading=False)
+            self._chain.apply_changes([self._settled.popleft()], frame.position, self._lost)
         if frame.tickets:
-            # After a break, the stages before this one may be done with their fades.
-            self._chain.apply_changes(frame.tickets, fading=not self._broken)
+            self._chain.apply_changes(frame.tickets, frame.position, self._lost)
         if self._broken:
             if self._lost > 0:
                 self._emit("gap", at=frame.position - self._lost, count=self._lost)

@@ -5,11 +5,14 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import zmq
 
 from unsmear.errors import RunError
+from unsmear.formats import partial_files
+from unsmear.nodes.core.settings import Settings
 from unsmear.pipeline.planning.shape import first_difference
 from unsmear.pipeline.planning.stages import MAX_MESSAGE_BYTES
 from unsmear.pipeline.running.stage import Event, Stage
@@ -34,6 +37,7 @@ class _HostedStage(Stage):
         self._host = host
         self._opened_links: list[ZmqLinks] = []
         self._input_rates: dict[str, float] = {}
+        self._outputs: list[Path] = []
         self._ending, self._has_ended = threading.Lock(), False
 
     def build(self, spec: Mapping[str, Any]) -> None:
@@ -41,8 +45,40 @@ class _HostedStage(Stage):
         self._input_rates = {n["name"]: n["ports"]["input"]["rate"] for n in spec["nodes"]}
         super().build(spec)
 
-    def prepare(self, ticket: int, nodes: Mapping[str, Mapping[str, Any]], fade: int) -> None:
-        super().prepare(ticket, self._host.file.changes_from(nodes, self._input_rates), fade)
+    def try_settings(
+        self, spec: Mapping[str, Any], nodes: Mapping[str, Mapping[str, Any]]
+    ) -> dict[str, str]:
+        spec = self._host.file.spec_from(spec)
+        rates = {n["name"]: n["ports"]["input"]["rate"] for n in spec["nodes"]}
+        return super().try_settings(spec, self._host.file.changes_from(nodes, rates))
+
+    def prepare(
+        self, ticket: int, nodes: Mapping[str, Mapping[str, Any]], *more: Any, **named: Any
+    ) -> None:
+        super().prepare(
+            ticket, self._host.file.changes_from(nodes, self._input_rates), *more, **named
+        )
+
+    def _settings_of(self, name: str, nodes: Mapping[str, Mapping[str, Any]]) -> Settings:
+        own = self._host.file.changes_from({name: nodes[name]}, self._input_rates)
+        return super()._settings_of(name, own)
+
+    def start(self) -> None:
+        for node in self._spec["nodes"]:
+            if node["type"] == "file_sink" and not node["settings"].get("rotate"):
+                self._outputs.append(path := Path(node["settings"]["path"]))
+                if self._spec["restartable"] and (notice := partial_files.keep(path)):
+                    self.emit(
+                        "notice", text=f"on the host of stage '{self._spec['name']}': {notice}"
+                    )
+                with suppress(OSError):
+                    partial_files.mark(path, partial_files.UNFINISHED)
+        super().start()
+
+    def _summaries(self) -> dict[str, Any]:
+        for path in self._outputs:  # the stream has reached its end
+            partial_files.unmark(path)
+        return super()._summaries()
 
     def resume(self, checkpoint: Mapping[str, Any] | None, *more: Any, **named: Any) -> None:
         if checkpoint:
@@ -86,6 +122,8 @@ class StageHost(Exchange):
         super().__init__(listening_socket(self.context, bind, file.options.keys))
         self._release = remote_stage.release()
         self._stage: _HostedStage | None = None
+        #: A node of a run that has ended is still at work, and only a new process can stop it.
+        self.is_stuck = False
         self._refused = b""
         self._next_count = 0.0
 
@@ -135,6 +173,8 @@ class StageHost(Exchange):
             if time.monotonic() - self._stage.calls.heard < YIELD_SECONDS:
                 return {"kind": "busy"}
             self._end_run("the run has vanished; its files are closed")
+        if self.is_stuck:
+            return {"kind": "busy"}
         if not self._stage:
             self._stage, self.damaged = _HostedStage(self, token, sender), 0
             self._tell("serving a run")
@@ -155,4 +195,5 @@ class StageHost(Exchange):
         stage, self._stage = self._stage, None
         assert stage
         stage.end()
+        self.is_stuck |= stage.is_stuck()
         self._tell(news)

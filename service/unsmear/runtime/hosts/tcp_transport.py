@@ -6,7 +6,6 @@ close a run. They are never repeated, and keep their form from release to releas
 
 import json
 import math
-import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,8 +17,10 @@ import zmq
 
 from unsmear.errors import InputError
 from unsmear.pipeline.planning.stages import MAX_MESSAGE_BYTES
+from unsmear.processes import Bell
 from unsmear.runtime.curve import secure_peer, secure_server
 from unsmear.runtime.hosts.reliable_link import BEAT_SECONDS, ReliableLink, read_header
+from unsmear.tcp import keep_alive
 
 NOTE = b"USMN"
 MAX_NOTE_BYTES = 2**20
@@ -64,6 +65,7 @@ def connecting_socket(context: zmq.Context, address: str, keys: Path | None) -> 
 def _new_socket(context: zmq.Context, kind: int, address: str) -> zmq.Socket:
     socket = context.socket(kind)
     socket.linger, socket.ipv6, socket.tcp_maxrt = 0, "[" in address, GIVE_UP_MS
+    keep_alive(socket)  # the links on it have heartbeats of their own
     socket.sndhwm = socket.rcvhwm = QUEUED_PACKETS
     socket.maxmsgsize = MAX_MESSAGE_BYTES + 1024  # CURVE wraps each part
     return socket
@@ -76,8 +78,7 @@ class Exchange:
         self._socket, self._listens = socket, socket.type == zmq.ROUTER
         self._links: dict[bytes, ReliableLink] = {}
         self._senders: dict[bytes, Sender] = {}
-        self._bell, self._bell_rope = os.pipe()
-        os.set_blocking(self._bell_rope, False)
+        self._bell = Bell()
         self._lock, self._closed = threading.Lock(), False
         self.thread = threading.Thread(target=self._work, name="unsmear-link", daemon=True)
         #: Packets dropped as damaged since `pop_damaged`.
@@ -94,18 +95,18 @@ class Exchange:
         self._senders.pop(link.token, None)
 
     def ring(self) -> None:
-        with self._lock, suppress(BlockingIOError):
+        with self._lock:
             if not self._closed:
-                os.write(self._bell_rope, b"!")
+                self._bell.ring()
 
     def close(self) -> None:
         with self._lock:
             if self._closed:
                 return
             self._closed = True
-            os.close(self._bell_rope)  # which rings it
+            self._bell.ring()
         self.thread.join()
-        os.close(self._bell)
+        self._bell.close()
 
     def send_note(self, to: Sender, **note: Any) -> None:
         self._send(to, [NOTE, json.dumps(note).encode()])
@@ -129,11 +130,11 @@ class Exchange:
     def _work(self) -> None:
         poller = zmq.Poller()
         poller.register(self._socket, zmq.POLLIN)
-        poller.register(self._bell, zmq.POLLIN)
+        poller.register(self._bell.fileno(), zmq.POLLIN)
         try:
             while not self._closed:
-                if self._bell in dict(poller.poll(round(500 * BEAT_SECONDS))):
-                    os.read(self._bell, 4096)
+                if self._bell.fileno() in dict(poller.poll(round(500 * BEAT_SECONDS))):
+                    self._bell.clear()
                 with suppress(zmq.Again):
                     for _ in range(PACKETS_AT_ONCE):
                         self._receive(self._socket.recv_multipart(zmq.NOBLOCK))

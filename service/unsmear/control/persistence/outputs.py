@@ -1,6 +1,5 @@
 """Files that a run has not finished are marked, so that none is taken for a whole result."""
 
-import itertools
 import math
 import os
 from contextlib import suppress
@@ -9,12 +8,10 @@ from typing import Any
 
 from unsmear.control.controller import Controller, Feature
 from unsmear.errors import InputError, RunError
+from unsmear.formats.partial_files import UNFINISHED, keep, mark, marker_of, set_apart, unmark
+from unsmear.formats.settled_files import version_of
 from unsmear.formats.signals.sigmf import files_of
 from unsmear.pipeline.running.stage import Event
-
-
-def marker_of(path: Path) -> Path:
-    return path.with_name(f"{path.name}.partial")
 
 
 class Outputs(Feature):
@@ -33,11 +30,13 @@ class Outputs(Feature):
     async def start(self) -> None:
         here = [stage for stage in self.plan.stages if stage.name not in self.plan.options.stages]
         for node in (self.plan.nodes[name] for stage in here for name in stage.nodes):
-            if node.kind.type_name == "file_sink":
+            if node.kind.type_name == "file_sink" and not node.settings.values()["rotate"]:
                 path = node.settings.values()["path"]
+                if self.plan.live and (notice := keep(path)):  # a file run can be made again
+                    self.controller.tell(notice)
                 was_marked = os.path.exists(marker_of(path))
-                self._before[node.name] = path, _version_of(path), was_marked
-                self._mark(path, "the run that writes it has not finished")
+                self._before[node.name] = path, version_of(path), was_marked
+                self._mark(path, UNFINISHED)
 
     def on_event(self, stage: str, event: Event, details: dict[str, Any]) -> None:
         self._position = details["status"]["position"]
@@ -49,9 +48,11 @@ class Outputs(Feature):
         length, partial = self.plan.length or 0, []
         cut_short = not self._is_live and self._position < length < math.inf
         for name, (path, version, was_marked) in self._before.items():
-            if error and _version_of(path) == version:
+            if not os.path.lexists(path) and name in self.errors:
+                unmark(path)
+            elif error and version_of(path) == version:
                 if not was_marked:  # it was never touched
-                    _unmark(path)
+                    unmark(path)
             elif error:
                 self._mark(path, f"the run failed: {error}")
                 partial.append(path if self._is_live else _set_apart(path))
@@ -62,7 +63,7 @@ class Outputs(Feature):
                 self._mark(path, cause)
                 self.plan.notices.append(f"{path} is partial: {cause}")
             else:
-                _unmark(path)
+                unmark(path)
         if partial and type(error) in (RunError, InputError):
             assert error
             error.args = (f"{error}\npartial output: {', '.join(map(str, partial))}",)
@@ -71,39 +72,23 @@ class Outputs(Feature):
         """Fail a run that reached its end, if a file did not."""
         if self.errors:
             lines = (
-                f"{name}: {cause} (the file is partial)" for name, cause in self.errors.items()
+                f"{name}: {cause}" + " (the file is partial)" * ("removed" not in cause)
+                for name, cause in self.errors.items()
             )
             raise RunError("\n".join(lines))
 
     def _mark(self, path: Path, cause: str) -> None:
         try:
-            marker_of(path).write_text(f"{path.name} is partial: {cause}\n", "utf-8", "replace")
+            mark(path, cause)
         except OSError as error:
             if not os.path.exists(marker_of(path)):  # on a full disk, an empty one will do
                 self.plan.notices.append(f"cannot write {marker_of(path)}: {error.strerror}")
 
 
-def _version_of(path: Path) -> object:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
-
-
-def _unmark(path: Path) -> None:
-    with suppress(OSError):
-        marker_of(path).unlink()
-
-
 def _set_apart(path: Path) -> Path:
-    """Rename `out.wav` to `out.partial.wav`, if it can be. Returns where it is."""
-    tags = itertools.chain([""], map(str, itertools.count(2)))
-    names = (path.with_suffix(f".partial{tag}{path.suffix}") for tag in tags)
+    """Where the file is, once it has been renamed if it can be."""
     is_alone = len(files_of(path)) == 1  # the two files of a recording keep their one name
-    if is_alone and path.is_file() and not path.is_symlink():
-        with suppress(OSError):
-            renamed = path.rename(next(name for name in names if not os.path.lexists(name)))
-            _unmark(path)
-            return renamed
+    with suppress(OSError):
+        if is_alone and path.is_file() and not path.is_symlink():
+            return set_apart(path)
     return path
