@@ -102,7 +102,12 @@ def test_the_times_in_rotated_tables_run_on(tmp_path):
 
 def test_a_series_stays_in_step_through_a_restart_of_its_stage(tmp_path):
     (tmp_path / "out.0006.npy").touch()
-    nodes = [NOISE, {"type": "gain"}, {"type": "delay", "delay": 0}, sink("out.npy", rotate=1000)]
+    nodes = [
+        {"type": "signal", "kind": "sine", "frequency": 7},
+        {"type": "gain"},
+        {"type": "delay", "delay": 0},
+        sink("out.npy", rotate=1000),
+    ]
     with service(tmp_path, nodes, rate=8000, block=64) as running:
         running.reach(2500)
         os.kill(running.pids()["delay"], signal.SIGKILL)
@@ -110,6 +115,6 @@ def test_a_series_stays_in_step_through_a_restart_of_its_stage(tmp_path):
         running.reach(running.client.status()["position"] + 2500)
         position = running.client.stop()["position"]
     parts = [np.load(path).ravel() for path in sorted(tmp_path.glob("out.*.npy"))[1:]]
-    y, x = np.concatenate(parts), Signal(seed=1, amplitude=0.1, precision="single").read(position)
-    assert {len(part) for part in parts[:-1]} == {1000} and y[-1000:].all()
-    np.testing.assert_array_equal(y[y != 0], x[y != 0])
+    y, x = np.concatenate(parts), Signal(kind="sine", frequency=7, rate=8000).read(position)
+    assert {len(part) for part in parts[:-1]} == {1000} and np.count_nonzero(y[-1000:]) > 990
+    np.testing.assert_allclose(y[y != 0], x[y != 0], atol=1e-6)

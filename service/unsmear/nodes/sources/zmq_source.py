@@ -179,9 +179,9 @@ class ZmqReader(SampleReader):
             link.heed_events()
             # A new connection often gets the descriptor of the last one, whose messages may still
             # be queued. Then a message of whole samples is taken to be the new sender's.
-            if sender in link.closed & link.peers and (self._had_to_wait or not len(data) % size):
+            if link.closed.get(sender) and (self._had_to_wait or not len(data) % size):
                 self._drop_rests([sender])
-                link.closed.discard(sender)
+                del link.closed[sender]
             data = self._rests.pop(sender, b"") + data
             if extra := len(data) % size:
                 data, self._rests[sender] = data[:-extra], data[-extra:]

@@ -113,8 +113,8 @@ class ZmqSocket:
             self.socket.subscribe(settings.key.encode())
         #: The descriptors of the connections, as of the last `heed_events`.
         self.peers: set[int] = set()
-        #: Those that have closed since their reader last cleared this.
-        self.closed: set[int] = set()
+        #: Those that have closed since their reader last cleared this, and if each was used again.
+        self.closed: dict[int, bool] = {}
         self._abandoned, self._timeout = False, 0.0
         self.would_block = zmq.Again
         self._events = self.socket.get_monitor_socket(
@@ -153,10 +153,12 @@ class ZmqSocket:
             event, descriptor = (int.from_bytes(b, sys.byteorder) for b in (record[:2], record[2:]))
             if event in (zmq.EVENT_ACCEPTED, zmq.EVENT_CONNECTED):
                 self.peers.add(descriptor)
+                if descriptor in self.closed:
+                    self.closed[descriptor] = True
             else:
                 self.peers.discard(descriptor)
             if event == zmq.EVENT_DISCONNECTED:
-                self.closed.add(descriptor)
+                self.closed.setdefault(descriptor, False)
             self._abandoned = event == zmq.EVENT_DISCONNECTED and not self._bind
 
     def revive(self) -> bool:
