@@ -1,7 +1,6 @@
 """Other hosts for a test: stages on loopback ports, and network namespaces."""
 
 import os
-import socket
 import subprocess
 from contextlib import ExitStack, contextmanager
 
@@ -9,15 +8,14 @@ import pytest
 
 from running import COMMAND
 from unsmear.pipeline.planning.document import Document
+from unsmear.runtime.addresses import free_endpoints
 from unsmear.runtime.hosts.local_settings import OwnFile
 from unsmear.runtime.hosts.stage_host import StageHost
 
 
 def addresses(*names):
     """The `stages` key, with a free loopback port for each name."""
-    with ExitStack() as stack:
-        probes = {n: stack.enter_context(socket.create_server(("127.0.0.1", 0))) for n in names}
-        return {n: {"address": f"tcp://127.0.0.1:{p.getsockname()[1]}"} for n, p in probes.items()}
+    return {name: {"address": endpoint} for name, endpoint in free_endpoints(names).items()}
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from unsmear.cli.main import main
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "unsmear"]
 # Long enough to compile every kernel on a slow, busy machine.
-PATIENCE = 200
+PATIENCE = int(os.environ.get("UNSMEAR_TEST_PATIENCE", 200))
 
 
 def unsmear(*arguments, cwd=None, **options):

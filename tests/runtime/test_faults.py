@@ -124,7 +124,7 @@ def ones(position, tickets=()):
     return Frame(position, 4, tickets, signals={"src": np.ones((4, 1), np.float32)})
 
 
-def test_a_change_whose_frame_was_lost_is_made_at_once_and_only_once():
+def test_a_change_whose_frame_was_lost_is_made_once_and_its_fade_is_under_way():
     stage, events = last_stage(realtime=True)
     stage.prepare(7, {"level": {"settings": {"gain": 3}, "changed": ["gain"]}}, fade=1000)
     frames = [ones(0), ones(12, (7,)), ones(12, (7,)), ones(16, (7,))]
@@ -133,7 +133,7 @@ def test_a_change_whose_frame_was_lost_is_made_at_once_and_only_once():
         ("gap", {"at": 4, "count": 8}),
         ("applied", {"tickets": [7], "position": 12}),
     ]
-    assert (frames[1].signals["level"] == 3).all()
+    np.testing.assert_allclose(frames[1].signals["level"].ravel(), 1 + np.arange(8, 12) / 500)
     assert "level" not in frames[2].signals
 
 

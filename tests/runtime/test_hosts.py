@@ -182,9 +182,10 @@ def test_a_stage_outlives_a_controller_that_vanishes(tmp_path, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(remote_stage, "LOST_SECONDS", 0.3)
             wait_until(lambda: "vanished" in host.news[-1])
-        (kept,) = far.parent.glob("out*")
-        assert len(np.load(kept)) > 0
+        (written,) = far.parent.glob("out*.npy")
+        assert (length := len(np.load(written))) > 0
         assert Pipeline.load(near, {"in.duration": 100}).run()["position"] == 100
+        assert len(np.load(written.with_suffix(".partial.npy"))) == length
 
 
 def test_a_killed_stage_rejoins_a_live_run(tmp_path):

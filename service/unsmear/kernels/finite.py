@@ -1,14 +1,13 @@
 """The guard that keeps NaN and infinity out of every node."""
 
-import numba
 import numpy as np
 
-from unsmear.kernels.jit import repeatable
+from unsmear.kernels.jit import brief_kernel, repeatable
 
 
 # So brief that releasing the GIL and counting references would take as long again.
 @repeatable
-@numba.njit(cache=True, _nrt=False)
+@brief_kernel
 def all_finite(x: np.ndarray) -> bool:
     """Whether a C-contiguous array is free of NaN and infinity."""
     flat = x.flat

@@ -33,6 +33,7 @@ try:
     _HAS_INTERNALS = True
 except (ImportError, AttributeError):
     NullCache, _HAS_INTERNALS = object, False
+_NO_ALLOCATION = {"_nrt": False} if _HAS_INTERNALS else {}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -46,11 +47,18 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def bare_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that cannot allocate, and so spends no time on counting references."""
-    return _cached(function, **({"_nrt": False} if _HAS_INTERNALS else {}))
+    return _cached(function, **_NO_ALLOCATION)
+
+
+def brief_kernel(function: Callable[..., Any]) -> Any:
+    """A `bare_kernel` that is done sooner than the GIL could be let go and taken again."""
+    return _cached(function, nogil=False, **_NO_ALLOCATION)
 
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
-    dispatcher = repeatable(numba.njit(nogil=True, error_model="numpy", **options)(function))
+    dispatcher = repeatable(
+        numba.njit(**{"nogil": True, "error_model": "numpy", **options})(function)
+    )
     if _HAS_INTERNALS and hasattr(dispatcher, "_cache"):
         dispatcher._cache = _KernelCache(function)
     elif hasattr(dispatcher, "enable_caching"):  # it has none if NUMBA_DISABLE_JIT is set

@@ -1,8 +1,10 @@
 """Where each stage runs, and the endpoints that join it to the others."""
 
 import os
+import random
 import socket
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -29,7 +31,7 @@ def place_stages(
     has_ipc = zmq.has("ipc") and os.name == "posix" and len(os.fsencode(folder)) <= MAX_FOLDER_BYTES
     names = [f"{index}.{use}" for index in range(len(specs)) for use in ("frames", "calls")]
     endpoints = (
-        {name: f"ipc://{folder}/{name}" for name in names} if has_ipc else _free_ports(names)
+        {name: f"ipc://{folder}/{name}" for name in names} if has_ipc else free_endpoints(names)
     )
     key = None if has_ipc else zmq.curve_keypair()[1].decode()
     remote = [plan.options.stages.get(spec["name"]) for spec in specs]
@@ -52,7 +54,12 @@ def place_stages(
     return handles
 
 
-def _free_ports(names: list[str]) -> dict[str, str]:
-    with ExitStack() as held:
-        probes = {n: held.enter_context(socket.create_server(("127.0.0.1", 0))) for n in names}
-        return {n: f"tcp://127.0.0.1:{probe.getsockname()[1]}" for n, probe in probes.items()}
+def free_endpoints(names: Sequence[str]) -> dict[str, str]:
+    """On loopback, below the ports that the system hands out: those may go at any moment."""
+    ports = iter(random.SystemRandom().sample(range(16384, 32768), 1024))
+    found = {}
+    for name in names:
+        while name not in found:
+            with suppress(OSError), socket.create_server(("127.0.0.1", port := next(ports))):
+                found[name] = f"tcp://127.0.0.1:{port}"
+    return found

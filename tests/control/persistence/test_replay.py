@@ -117,7 +117,10 @@ def test_refusals(recording, arguments, message):
 
 def test_a_recording_is_never_overwritten(recording, tmp_path):
     path = write_pipeline(tmp_path, [{"type": "signal", "duration": 10}], rate=8000)
-    done = command("run", path, "--record", recording)
+    before = (recording / "run.jsonl").read_bytes()
+    assert command("run", path, "--record", recording).returncode == 0
+    assert (recording / "run.jsonl").read_bytes() == before
+    done = command("run", path, "--record", tmp_path)
     assert done.returncode == 2 and "is not empty" in done.stderr
 
 

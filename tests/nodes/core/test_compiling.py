@@ -1,7 +1,9 @@
+import os
 import subprocess
 import sys
 
 import numba
+import pytest
 
 from unsmear.kernels.jit import FASTMATH, repeatable
 
@@ -31,3 +33,49 @@ print(Lms(length=32).process(heard, sent).tobytes().hex(), "numba.np.linalg" in 
 def test_cached_kernels_give_the_same_bits_without_the_compilers_library():
     first, second = (subprocess.check_output([sys.executable, "-c", CHAIN]).split() for _ in "12")
     assert second == [first[0], b"False"]
+
+
+GUARD = """
+import sys
+import numpy as np
+{before}
+from unsmear.kernels.finite import all_finite
+x = np.array([[1, np.inf]], sys.argv[1])
+assert all_finite(x[:, :1].copy()) and not all_finite(x)
+print(sum(all_finite.stats.cache_hits.values()) > 0)
+"""
+
+
+def start_guard(env, dtype="float32", before=""):
+    words = [sys.executable, "-c", GUARD.format(before=before), dtype]
+    return subprocess.Popen(words, env={**os.environ, **env}, stdout=subprocess.PIPE, text=True)
+
+
+def was_cached(process):
+    said = process.communicate()[0]
+    assert process.returncode == 0
+    return said.strip() == "True"
+
+
+def test_two_first_runs_fill_one_cache_and_a_damaged_file_is_made_again(tmp_path):
+    env, dtypes = {"NUMBA_CACHE_DIR": str(tmp_path)}, ("float32", "complex128")
+    for is_cached in (False, True):
+        runs = [start_guard(env, dtype) for dtype in dtypes]
+        assert [was_cached(run) for run in runs] == [is_cached] * 2
+    for path in tmp_path.glob("unsmear/*"):
+        path.write_bytes(path.read_bytes()[:-9])
+    assert not was_cached(start_guard(env))
+
+
+@pytest.mark.parametrize("has_home", [True, False])
+def test_a_cache_folder_that_cannot_be_written_is_no_obstacle(tmp_path, has_home):
+    (tmp_path / "file").touch()  # nothing can be made in it, even by root
+    home = tmp_path / ("home" if has_home else "file")
+    env = {"NUMBA_CACHE_DIR": str(tmp_path / "file" / "x"), "XDG_CACHE_HOME": str(home)}
+    assert [was_cached(start_guard(env)) for _ in range(2)] == [False, has_home]
+
+
+def test_kernels_run_without_numbas_private_names(tmp_path):
+    before = "import numba.core.caching; del numba.core.caching.NullCache"
+    env = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert [was_cached(start_guard(env, before=before)) for _ in range(2)] == [False, True]

@@ -40,7 +40,7 @@ def open_port(name: str, baud: int) -> Any:
 def _trouble(error: Exception, baud: int) -> str:
     code = getattr(error, "errno", None)
     if code in _ABSENT:
-        return "is not there; plug the device in, set `port`, or add `wait: true`"
+        return "is not there; add `wait: true`, plug the device in, or set `port`"
     if code in (errno.EACCES, errno.EPERM):
         return (
             "may not be opened by this user; join its group, as in "
