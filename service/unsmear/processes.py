@@ -28,16 +28,12 @@ def start_module(
     """`python -m module`, able to import what this process can. `options` are those of `Popen`.
 
     Standard input and output are pipes by default. `one_thread` keeps BLAS to one core. The child
-    has the socket `shared` under the same number, and `secrets` in its environment.
+    has the socket `shared` under the same number (not on Windows), and `secrets` in its environment.
     """
     own = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), _PARENT: str(os.getpid())}
     # In a group of its own, so that Ctrl-C reaches the parent alone, which drains and fades.
     if sys.platform == "win32":
         options["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
-        if shared:
-            shared.set_inheritable(True)
-            handles = {"handle_list": [shared.fileno()]}
-            options["startupinfo"] = subprocess.STARTUPINFO(lpAttributeList=handles)
     else:
         options |= {"start_new_session": True, "pass_fds": [shared.fileno()] if shared else []}
     return subprocess.Popen(

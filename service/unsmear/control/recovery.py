@@ -27,7 +27,7 @@ CHECKPOINT_SHARE = 0.01
 #: from outside says less about the stage than a crash or a stuck node does.
 OWN_FAULT_LOOP = 5, 10.0
 SIGNALLED_LOOP = 10, 0.5
-_FROM_OUTSIDE = ("was killed by SIGKILL", "was stopped by a signal", "was ended with", "at tcp:")
+_FROM_OUTSIDE = ("was killed by SIGKILL", "was stopped by a signal", "was ended", "at tcp:")
 
 
 class Recovery(ChangeListener):

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from unsmear.kernels.jit import brief_kernel, repeatable
+from unsmear.kernels.jit import brief_kernel
 
 
-# So brief that releasing the GIL and counting references would take as long again.
-@repeatable
 @brief_kernel
 def all_finite(x: np.ndarray) -> bool:
     """Whether a C-contiguous array is free of NaN and infinity."""

@@ -162,6 +162,8 @@ class SpawningStarter:
 
 
 def describe_exit(code: int) -> str:
+    if os.name == "nt" and code in (1, 15, 2**32 - 1):  # what its tools for ending a process give
+        return "was ended by another program"
     if code >= 0:
         return f"exited with status {code}"
     hint = ", by someone or for lack of memory" if -code == signal.SIGKILL else ""

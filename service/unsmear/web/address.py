@@ -29,7 +29,7 @@ class Address:
     """A listening socket. `is_private`: the service admits only some, so the page must too."""
 
     def __init__(
-        self, host: str | None, port: int | None, is_private: bool, tls: Tls | None
+        self, host: str | None, port: int | None, is_private: bool, tls: Tls | None = None
     ) -> None:
         if not all(map(find_spec, ("aiohttp", "prometheus_client"))):
             raise InputError("the dashboard needs a web server; run `pip install 'unsmear[web]'`")

@@ -76,6 +76,34 @@ def test_a_cache_folder_that_cannot_be_written_is_no_obstacle(tmp_path, has_home
 
 
 def test_kernels_run_without_numbas_private_names(tmp_path):
-    before = "import numba.core.caching; del numba.core.caching.NullCache"
+    before = (
+        "import numba.core.caching as caching; hidden = vars(caching).pop('NullCache');"
+        "import unsmear.kernels.jit; caching.NullCache = hidden"
+    )
     env = {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert [was_cached(start_guard(env, before=before)) for _ in range(2)] == [False, True]
+
+
+REPEAT = """
+import hashlib
+import numpy as np
+from unsmear import nodes
+x = np.random.default_rng(0).normal(size=20000).astype("float32")
+d = np.convolve(x, [1, 0.5])[: len(x)].astype("float32")
+for kind, settings in [("Lms", {"step": "auto"}), ("Lms", {}), ("Rls", {}), ("Wiener", {})]:
+    node = getattr(nodes, kind)(length=32, **settings)
+    y = [node.process(*pair) for pair in zip(np.split(x, 100), np.split(d, 100))]
+    print(kind, hashlib.sha256(np.concatenate(y)).hexdigest(), node.figures["frozen_db"])
+"""
+
+
+def test_no_adaptive_kernel_reads_memory_that_is_freed_or_was_never_set():
+    """glibc fills both kinds with this byte, if its per-thread cache is out of the way."""
+    env = {**os.environ, "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", REPEAT], env={**env, "MALLOC_PERTURB_": byte}
+        )
+        for byte in ("1", "190")
+    )
+    assert first == second

@@ -71,7 +71,7 @@ def start_window(window: Window, history: np.ndarray) -> None:
 
 @kernel
 def block_rls(
-    signals: tuple[np.ndarray, np.ndarray, np.ndarray],
+    signals: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     filters: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     window: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     errors: tuple[np.ndarray, np.ndarray, int, int],
@@ -79,19 +79,19 @@ def block_rls(
 ) -> int:
     """Filter and learn. Returns how many outputs overflowed, and were made zero.
 
-    signals: input, reference and output, `(samples, channels)` in double precision.
+    signals: input, reference, output and scratch, `(samples, channels)` in double precision.
     filters: taps, input history and the reference's ring, as in `equalizer`; and scratch
         shaped like two rows of a channel's block.
     errors: the error sums, the recent signal, the position and the bins' width.
     settings: a packed `equalizer.Settings`.
     """
-    x, d, y = signals
+    x, d, y, targets = signals
     taps, history, ring, lines = filters
     correlations, edges, totals, blocks, states = window
     sums, recent, position, bin_width = errors
     length, delay, give_error, most = int(settings[0]), int(settings[1]), settings[6], settings[18]
     channels, parts, width = taps.shape
-    size, apart, targets = _BLOCK * width, lines.shape[2], np.empty_like(d)
+    size, apart = _BLOCK * width, lines.shape[2]
     given, late, out = pointer(x, 0), pointer(targets, 0), pointer(y, 0)
     line = p.planes(given, pointer(lines, 0), apart)
     estimates = p.moved(line, parts * apart)

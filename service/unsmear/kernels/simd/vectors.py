@@ -18,7 +18,8 @@ from unsmear.kernels.jit import cgutils
 LANES = 16
 _CACHE_LINE = 64
 
-#: The address of a float, from `pointer`. Index it as in C.
+#: The address of a float, from `pointer`. Index it as in C. It does not keep an array alive: numba
+#: frees one that a kernel made as soon as its name is last used.
 Pointer = Any
 #: LANES floats, from `load` or `spread`. Has +, - and *.
 Vector = Any

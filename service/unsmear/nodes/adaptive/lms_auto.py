@@ -36,7 +36,8 @@ class BlockRlsEngine(EqualizerEngine[Any]):
 
     def equalize(self, x: np.ndarray, d: np.ndarray, y: np.ndarray) -> int:
         errors = self.sums, self.recent.rings, self.position, self.bin_width
-        return self.block_rls.block_rls((x, d, y), *self._arrays, errors, self.packed)
+        signals = x, d, y, np.empty_like(d)
+        return self.block_rls.block_rls(signals, *self._arrays, errors, self.packed)
 
     def warm(self) -> None:
         AdaptiveEngine.warm(self)
