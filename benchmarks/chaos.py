@@ -106,7 +106,7 @@ class Chaos:
         self.acknowledged: list[tuple[int, int, int]] = []  # (at, revision, number)
         self.restart_seconds: list[float] = []
         self.memory: list[float] = []
-        self.sent = self.refused = self.accepted_junk = 0
+        self.sent = self.refused = self.cancelled = self.accepted_junk = 0
         self.killed = 0
         self.calm, self.over = threading.Event(), threading.Event()
 
@@ -242,7 +242,8 @@ class Chaos:
                 try:
                     at = ahead and client.status()["position"] + ahead
                     reply = client.set(changes, at=at, fade=0)
-                    self.acknowledged.append((reply["at"], reply["revision"], number))
+                    if not (ahead and rng.random() < 0.3 and self.cancel(client, reply)):
+                        self.acknowledged.append((reply["at"], reply["revision"], number))
                 except InputError:  # its sample has passed; the output must show no trace of it
                     self.refused += 1
                 if rng.random() < 0.1:
@@ -253,6 +254,14 @@ class Chaos:
                     except RunError as error:  # a capture that meets a restart is refused
                         if isinstance(error, TimeoutError):
                             raise
+
+    def cancel(self, client: Client, reply: dict[str, Any]) -> bool:
+        """False if it was too late. Otherwise the output must show no trace of the change."""
+        with suppress(InputError):
+            client.cancel(reply["revision"])
+            self.cancelled += 1
+            return True
+        return False
 
     def send_bad_requests(self, count: int) -> None:
         rng = random.Random(f"{self.seed} requests")
@@ -288,6 +297,7 @@ class Chaos:
         return {
             "changes": len(self.acknowledged),
             "changes_refused": self.refused,
+            "changes_cancelled": self.cancelled,
             "kills": self.kills,
             "restarts": status["restarts"],
             "restart_seconds_median": round(float(np.median(self.restart_seconds)), 2),

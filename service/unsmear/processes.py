@@ -28,7 +28,7 @@ def start_module(
     """`python -m module`, able to import what this process can. `options` are those of `Popen`.
 
     Standard input and output are pipes by default. `one_thread` keeps BLAS to one core. The child
-    has the socket `shared` under the same number (not on Windows), and `secrets` in its environment.
+    has `secrets` in its environment and, except on Windows, `shared` under the same number.
     """
     own = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), _PARENT: str(os.getpid())}
     # In a group of its own, so that Ctrl-C reaches the parent alone, which drains and fades.

@@ -2,6 +2,7 @@
 
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest.mock import patch
 
@@ -168,3 +169,14 @@ def test_the_nodes_work_alone(on_jack):
         assert sink.counters["clipped"] == 6000
         with pytest.raises(InputError, match="cannot change"):
             sink.set(channels=2)
+
+
+def test_a_device_that_is_missing_at_the_start_is_waited_for(tmp_path, caplog):
+    path = write_pipeline(tmp_path, [{**HEAR, "wait": True, "duration": 999}], placement="inline")
+    with jack(tmp_path) as server, using(server), ThreadPoolExecutor(1) as pool:
+        server.stop()
+        assert command("check", path).returncode == 2
+        run = pool.submit(lambda: Pipeline.load(path).run())
+        wait_until(lambda: "waiting for a device" in caplog.text or run.done())
+        server.start()
+        assert run.result()["position"] == 999

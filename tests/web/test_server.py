@@ -3,7 +3,10 @@
 import http.client
 import json
 import socket
+import ssl
+import subprocess
 from urllib.parse import urlencode, urlsplit
+from urllib.request import urlopen
 
 import numpy as np
 import psutil
@@ -186,3 +189,20 @@ def test_the_spectrum_is_welchs_and_an_outline_keeps_the_peaks():
     np.testing.assert_allclose(spectrum_of(x, 256), expected)
     kept, values = plots.outline(x)
     assert len(kept) < 1100 and (values.min(), values.max()) == (x.min(), x.max())
+
+
+def test_it_serves_https_and_warns_of_a_token_in_the_clear(tmp_path, monkeypatch):
+    certificate, key = str(tmp_path / "cert.pem"), str(tmp_path / "key.pem")
+    subject = "-subj /CN=unsmear -addext subjectAltName=IP:127.0.0.1 -newkey ed25519 -nodes"
+    words = ["openssl", "req", "-x509", *subject.split(), "-out", certificate, "-keyout", key]
+    subprocess.run(words, check=True, capture_output=True)
+    flags = "--web-port", 0, "--web-cert", certificate, "--web-key", key
+    with service(tmp_path, [{"type": "signal"}], *flags, rate=8000, placement="inline") as running:
+        url, trust = url_in(lambda: running.log), ssl.create_default_context(cafile=certificate)
+        assert url.startswith("https://") and b"<html" in urlopen(url, context=trust).read()
+    with pytest.raises(InputError, match=r"--web-cert: cannot load .*cert\.pem"):
+        Address(None, 0, False, (certificate, None))
+    monkeypatch.setattr(socket, "create_server", lambda address, family: socket.socket())
+    for tls in (None, (certificate, key)):
+        with (public := Address("0.0.0.0", 0, False, tls)).listener:
+            assert ("in the clear" in (public.warning or "")) == (tls is None)

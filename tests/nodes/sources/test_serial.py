@@ -159,3 +159,11 @@ def test_a_port_that_will_not_open_is_exit_2_with_the_remedy(tmp_path, monkeypat
 def test_settings_that_would_misread_are_refused(settings, words):
     with pytest.raises(InputError, match=words):
         SerialSource(port="unopened", **settings)
+
+
+def test_a_port_that_is_missing_at_the_start_is_waited_for(tmp_path):
+    path = inline(tmp_path, sensor_at(port := tmp_path / "tty", wait=True), TEXT_OUT)
+    with piped(1) as out, Pipeline.load(path).start() as run, plugged(port) as sensor:
+        wait_until(lambda: run.status()["nodes"]["sensor"]["connected"])
+        sensor.write(b"\n7\n")
+        assert float(out.readline()) == 7
