@@ -1,9 +1,10 @@
 @echo off
 rem Sets up .venv if need be, then runs a pipeline: config.yaml unless arguments are given.
 setlocal
-call "%~dp0environment.cmd" "web" || exit /b
+call "%~dp0environment.cmd" "web"
+if errorlevel 1 exit /b 1
 if "%~1"=="" (
-    "%root%\.venv\Scripts\python.exe" -m unsmear run "%root%\config.yaml"
+    "%python%" -m unsmear run "%root%\config.yaml"
 ) else (
-    "%root%\.venv\Scripts\python.exe" -m unsmear run %*
+    "%python%" -m unsmear run %*
 )

@@ -1,6 +1,7 @@
 @echo off
 rem Sets up .venv if need be, then runs the tests that need no POSIX system. Arguments go to pytest.
 setlocal
-call "%~dp0environment.cmd" "web,portable" || exit /b
+call "%~dp0environment.cmd" "web,portable"
+if errorlevel 1 exit /b 1
 cd /d "%root%"
-.venv\Scripts\python.exe -m pytest tests\portable %*
+"%python%" -m pytest tests\portable %*
