@@ -80,7 +80,10 @@ def test_responses_are_scipys_and_the_spectrum_follows_them(live):
     )
     np.testing.assert_allclose(lines["equalizer (cut)"][1][passed], cut[passed], atol=0.02)
     np.testing.assert_allclose(lines["combined"][1][passed], cut[passed], atol=0.05)
-    (hz, before), (_, after) = lines_of(shown["Spectrum"]).values()
+    both = wait_until(
+        lambda: (now := [*lines_of(plots_of(live.url, "cut")["Spectrum"]).values()])[1:] and now
+    )
+    (hz, before), (_, after) = both
     cut = 20 * np.log10(abs(signal.sosfreqz(SOS, hz, fs=RATE)[1]) + 1e-9)
     assert abs((after - before - cut)[cut > -40]).mean() < 0.3
 

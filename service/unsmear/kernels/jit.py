@@ -99,6 +99,8 @@ class _KernelCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         _allocator(context)
+        if numba.config.DEBUG_CACHE:
+            print(f"[cache] looking for {self._name}{signature}")
         for folder in cache_folders():
             with suppress(OSError):
                 stored = (folder / self._file_name(signature, context)).read_bytes()
