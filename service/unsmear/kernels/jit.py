@@ -19,12 +19,14 @@ from numba.core import cgutils as cgutils  # the helpers that numba's guide to i
 
 # Everything in fastmath but "nnan" and "ninf", which would compile the NaN checks away.
 FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
+_ARRAY_FIELDS = ("meminfo", "parent", "nitems", "itemsize", "data", "shape", "strides")
 _SOURCE = Path(__file__).parent
 
 llvmlite.binding.initialize_native_asmparser()  # for the inline assembly on ARM64
 
 try:
     from numba.core.caching import NullCache
+    from numba.core.ccallback import CFunc
     from numba.core.compiler import CompileResult
     from numba.core.runtime import rtsys
     from numba.core.serialize import dumps
@@ -53,6 +55,49 @@ def bare_kernel(function: Callable[..., Any]) -> Any:
 def brief_kernel(function: Callable[..., Any]) -> Any:
     """A `bare_kernel` that is done sooner than the GIL could be let go and taken again."""
     return _cached(function, nogil=False, **_NO_ALLOCATION)
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """`numba.cfunc`, which cannot allocate, in the kernels' cache. It is compiled here and now."""
+    options = {"error_model": "numpy", **_NO_ALLOCATION}
+    if not _HAS_INTERNALS:
+        return numba.cfunc(signature, **options)(function)
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
+    compiled._cache = _KernelCache(function)
+    compiled.compile()
+    return compiled
+
+
+def address_of(dispatcher: Any, arguments: tuple[Any, ...], may_compile: bool) -> int | None:
+    """Of the machine code for such arguments, which takes them as `words_of` gives them.
+
+    It is `status f(&result, &exception, words...)`. None if there is none to be had.
+    """
+    with suppress(AttributeError, KeyError):
+        model = dispatcher.targetctx.data_model_manager[numba.float32[::1]]
+        if tuple(model._fields) != _ARRAY_FIELDS or sys.maxsize < 2**32:
+            return None
+        signature = tuple(map(numba.typeof, arguments))
+        if may_compile:
+            dispatcher.compile(signature)
+        compiled = dispatcher.overloads[signature]
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name) or None
+    return None
+
+
+def words_of(array: Any) -> list[int]:
+    """An array as numba passes it: no owners, its size, its item size, data, shape and strides."""
+    return [0, 0, array.size, array.itemsize, array.ctypes.data, *array.shape, *array.strides]
+
+
+@functools.cache
+def vector_bytes() -> int:
+    """The width of the target's SIMD registers: 64 for AVX-512, 32 for AVX, 16 for NEON and SSE."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = llvmlite.binding.get_host_cpu_features().flatten()
+    present = features.split(",")
+    return 64 if "+avx512f" in present else 32 if "+avx" in present else 16
 
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:

@@ -121,4 +121,4 @@ class ArrayRun:
             raise InputError("`process` cannot wait for a device or a socket; use `start` for that")
         self.notices = plan.notices
         stage = {**plan.stage_spec(plan.stages[0], plan.settings), "ending": []}
-        return OfflineRun(stage, plan.schedule_spec())
+        return OfflineRun(stage, plan.schedule_spec(), [*plan.nodes][-1:])

@@ -21,6 +21,7 @@ from unsmear.kernels.filters.partitioned_convolution import (
     convolve,
 )
 from unsmear.kernels.simd.vectors import LANES, aligned_zeros
+from unsmear.kernels.steps.table import Block, Call
 
 _LONGEST_DIRECT = 128
 # A level works on up to this many frames together, which then share what they fetch.
@@ -71,6 +72,10 @@ class Convolver:
         y = np.empty((count, self._outputs), self._real)
         convolve(planes, y, self._plan, self._memory)
         return y.view(self.dtype) if self._is_complex else y
+
+    def call(self, x: np.ndarray, y: np.ndarray) -> Call | None:
+        blocks = Block(x.view(self._real)), Block(y.view(self._real))
+        return Call(convolve, (*blocks, self._plan, self._memory))
 
     def warm(self) -> None:
         """Compile all that any convolver of this precision calls. Changes no state."""

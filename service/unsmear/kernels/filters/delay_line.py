@@ -14,13 +14,25 @@ class DelayLine:
         self.delay = delay
         # Unlike zeros(), full() brings every page into memory before the stream needs it.
         self._ring = np.full((max(delay, keep, 1), channels), 0, dtype)
-        self._next = 0
+        #: Samples so far. The next goes in this row of the ring, modulo its length.
+        self.written = 0
+
+    @property
+    def _next(self) -> int:
+        return self.written % len(self._ring)
+
+    def arguments(self) -> tuple[np.ndarray, int, int]:
+        """The last three of `steps.blocks.delay_block`."""
+        return self._ring, self.written, self.delay
 
     def process(self, x: np.ndarray) -> np.ndarray:
         """A new array of output."""
-        ring, start, end = self._ring, self._next, self._next + len(x)
+        ring = self._ring
+        start = self.written % len(ring)
+        end = start + len(x)
         if self.delay <= start and end < len(ring):  # neither side wraps round: two copies do
-            ring[start:end], self._next = x, end
+            ring[start:end] = x
+            self.written += len(x)
             return ring[start - self.delay : end - self.delay].copy()
         y = np.empty(x.shape, self._ring.dtype)
         held = min(len(x), self.delay)
@@ -54,4 +66,4 @@ class DelayLine:
         self._ring[start : start + first] = x[:first]
         if first < len(x):
             self._ring[: len(x) - first] = x[first:]
-        self._next = (start + len(x)) % size
+        self.written += len(x)

@@ -11,6 +11,7 @@ from unsmear.kernels.filters.delay_line import DelayLine
 from unsmear.kernels.jit import kernel
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.vectors import LANES, aligned_zeros, pointer
+from unsmear.kernels.steps.table import Block, Call
 
 _DOUBLE = np.dtype(np.float64)
 
@@ -20,10 +21,10 @@ class History(DelayLine):
 
     def record(self, x: np.ndarray) -> None:
         """As `process`, with no output."""
-        end = self._next + len(x)
-        if end < len(self._ring):
-            self._ring[self._next : end] = x
-            self._next = end
+        start = self.written % len(self._ring)
+        if (end := start + len(x)) < len(self._ring):
+            self._ring[start:end] = x
+            self.written += len(x)
         else:
             self._remember(x)
 
@@ -51,6 +52,12 @@ class Biquads:
         if self._is_complex:
             x, to = x.view(self._real), y.view(self._real)
         return y, run_biquads(x, to, self._coefficients, self._states, self._width, self._limit)
+
+    def call(self, x: np.ndarray, y: np.ndarray) -> Call:
+        blocks = Block(x.view(self._real)), Block(y.view(self._real))
+        return Call(
+            run_biquads, (*blocks, self._coefficients, self._states, self._width, self._limit)
+        )
 
     def settle(self, level: np.ndarray) -> None:
         """Take the state that a constant input, one value a channel, leads to."""

@@ -14,19 +14,20 @@ def limiter_gains(
     peaks: np.ndarray,
     ceiling: float,
     recovery: float,
-    held: float,
+    levels: np.ndarray,
     seen: int,
     lows: np.ndarray,
     low_times: np.ndarray,
     window: np.ndarray,
     counts: np.ndarray,
-) -> float:
+) -> None:
     """Replace each peak by the gain for the sample `len(window) - 1` before it.
 
     `lows` and `low_times` are a ring of the needed gains that can still become the window's least.
-    `counts` holds that ring's start and length, and the sum of `window`. Returns the new `held`.
+    `counts` holds that ring's start and length, and the sum of `window`. `levels` holds the
+    gain, and the least it has been.
     """
-    size = len(window)
+    size, held, least = len(window), levels[0], levels[1]
     first, length, total = counts[0], counts[1], counts[2]
     slot = seen % size
     for n in range(len(peaks)):
@@ -42,13 +43,30 @@ def limiter_gains(
         held = 1.0 if held > 1 - 1e-9 else held + (1 - held) * recovery
         if length:
             held = min(held, lows[first])
+        least = min(least, held)
         whole = np.int64(held * UNITY)
         total += whole - window[slot]
         window[slot] = whole
         slot = slot + 1 if slot + 1 < size else 0
         peaks[n] = 1.0 if total == size * UNITY else total / (size * UNITY)
     counts[0], counts[1], counts[2] = first, length, total
-    return held
+    levels[0], levels[1] = held, least
+
+
+@kernel
+def row_peaks(x: np.ndarray, peaks: np.ndarray) -> None:
+    for n in range(len(x)):
+        peak = 0.0
+        for c in range(x.shape[1]):
+            peak = max(peak, abs(x[n, c]))
+        peaks[n] = peak
+
+
+@kernel
+def scale_rows(y: np.ndarray, gains: np.ndarray) -> None:
+    for n in range(len(y)):
+        for c in range(y.shape[1]):
+            y[n, c] *= gains[n]
 
 
 @kernel

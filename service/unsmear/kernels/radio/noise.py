@@ -6,6 +6,7 @@ from unsmear.kernels.jit import bare_kernel, kernel
 from unsmear.kernels.simd.pointers import floats_each, floats_of, on_stack
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.vectors import LANES, Pointer, load, pointer, routine, store
+from unsmear.kernels.steps.blocks import copy_values
 
 #: Values come in aligned batches, so each is always computed by the very same instructions.
 BATCH = 256
@@ -29,40 +30,62 @@ def _bits(key: np.uint64, index: np.uint64) -> np.uint64:
 
 
 @kernel
-def fill_gaussian(out: np.ndarray, key: int, first_batch: int) -> None:
-    """Box-Muller into float32 `(batches, BATCH)`. A 40-bit radius takes the tails to 7.5 sigma.
+def fill_gaussian(out: np.ndarray, key: int, first: int, held: np.ndarray) -> None:
+    """Values from index `first` on, into float32 `out`, of any shape.
+
+    `held` has the batch that was last cut into, then its number and key as two int64.
+    """
+    tag, done = pointer(held[BATCH:].view(np.int64), 0), 0
+    while done < out.size:
+        batch, at = (first + done) // BATCH, (first + done) % BATCH
+        count = min(BATCH - at, out.size - done)
+        if count == BATCH or tag[0] != batch or tag[1] != key:
+            _gaussian_batch(pointer(out, done) if count == BATCH else pointer(held, 0), key, batch)
+        if count < BATCH:
+            tag[0], tag[1] = batch, key
+            copy_values(pointer(out, done), pointer(held, at), count)
+        done += count
+
+
+def no_batch() -> np.ndarray:
+    """A `held` for `fill_gaussian` that matches nothing."""
+    return np.full(BATCH + 4, -1, np.int32).view(np.float32)
+
+
+@kernel
+def _gaussian_batch(row: Pointer, key: int, batch: int) -> None:
+    """Box-Muller. A 40-bit radius takes the tails to 7.5 sigma.
 
     The logarithm, sine and cosine are series, because calls to libm would not vectorise. Three
     short loops are faster than one long one: the processor overlaps more of their turns.
     """
-    for batch in range(len(out)):
-        row, first = pointer(out, batch * BATCH), u64(first_batch + batch) * u64(_PAIRS)
-        for i in range(_PAIRS):
-            z = _bits(u64(key), first + u64(i))
-            high, low = f32(i32(z >> u64(40))), f32(i32((z >> u64(23)) & u64(0x1FFFE) | u64(1)))
-            row[i] = high * f32(2.0**-24) + low * f32(2.0**-41)
-            row[_PAIRS + i] = i32(z).view(f32)
-        for i in range(_PAIRS):
-            # u = m 2^e with m between sqrt(1/2) and sqrt(2); ln m = 2 atanh((m - 1) / (m + 1)).
-            pattern = f32(row[i]).view(i32)
-            e = i32(i32(pattern - i32(0x3F3504F3)) >> i32(23))
-            m = i32(pattern - i32(e << i32(23))).view(f32)
-            s = (m - f32(1)) / (m + f32(1))
-            q = s * s
-            atanh = s * (f32(1) + q * (f32(1 / 3) + q * (f32(1 / 5) + q * f32(1 / 7))))
-            row[i] = abs(f32(4) * atanh + f32(e) * f32(2 * np.log(2.0)))
-        for i in range(_PAIRS):
-            radius, turn = np.sqrt(row[i]), f32(row[_PAIRS + i]).view(i32)
-            # Half a turn from 23 bits; the last bit picks which half.
-            a = f32(i32(turn & 0xFFFFFE | 1)) * f32(np.pi / 2**24) - f32(np.pi / 2)
-            q = a * a
-            sine = f32(-1 / 5040) + q * (f32(1 / 362880) - q * f32(1 / 39916800))
-            sine = a * (f32(1) + q * (f32(-1 / 6) + q * (f32(1 / 120) + q * sine)))
-            cosine = f32(1 / 40320) + q * (f32(-1 / 3628800) + q * f32(1 / 479001600))
-            cosine = f32(1 / 24) + q * (f32(-1 / 720) + q * cosine)
-            cosine = f32(1) + q * (f32(-1 / 2) + q * cosine)
-            row[i] = radius * sine
-            row[_PAIRS + i] = radius * (cosine if turn & 1 else -cosine)
+    first = u64(batch) * u64(_PAIRS)
+    for i in range(_PAIRS):
+        z = _bits(u64(key), first + u64(i))
+        high, low = f32(i32(z >> u64(40))), f32(i32((z >> u64(23)) & u64(0x1FFFE) | u64(1)))
+        row[i] = high * f32(2.0**-24) + low * f32(2.0**-41)
+        row[_PAIRS + i] = i32(z).view(f32)
+    for i in range(_PAIRS):
+        # u = m 2^e with m between sqrt(1/2) and sqrt(2); ln m = 2 atanh((m - 1) / (m + 1)).
+        pattern = f32(row[i]).view(i32)
+        e = i32(i32(pattern - i32(0x3F3504F3)) >> i32(23))
+        m = i32(pattern - i32(e << i32(23))).view(f32)
+        s = (m - f32(1)) / (m + f32(1))
+        q = s * s
+        atanh = s * (f32(1) + q * (f32(1 / 3) + q * (f32(1 / 5) + q * f32(1 / 7))))
+        row[i] = abs(f32(4) * atanh + f32(e) * f32(2 * np.log(2.0)))
+    for i in range(_PAIRS):
+        radius, turn = np.sqrt(row[i]), f32(row[_PAIRS + i]).view(i32)
+        # Half a turn from 23 bits; the last bit picks which half.
+        a = f32(i32(turn & 0xFFFFFE | 1)) * f32(np.pi / 2**24) - f32(np.pi / 2)
+        q = a * a
+        sine = f32(-1 / 5040) + q * (f32(1 / 362880) - q * f32(1 / 39916800))
+        sine = a * (f32(1) + q * (f32(-1 / 6) + q * (f32(1 / 120) + q * sine)))
+        cosine = f32(1 / 40320) + q * (f32(-1 / 3628800) + q * f32(1 / 479001600))
+        cosine = f32(1 / 24) + q * (f32(-1 / 720) + q * cosine)
+        cosine = f32(1) + q * (f32(-1 / 2) + q * cosine)
+        row[i] = radius * sine
+        row[_PAIRS + i] = radius * (cosine if turn & 1 else -cosine)
 
 
 @kernel
@@ -112,7 +135,7 @@ def add_noise(
     energy: np.ndarray,
     seen: int,
     scale: float,
-    follows: bool,
+    follows: int,
 ) -> None:
     """y = x + scale * noise[offset:], times each channel's RMS so far if `follows`.
 

@@ -1,6 +1,6 @@
 """LMS and normalized LMS (NLMS) adaptive filter and equalizer: the `lms` node."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from unsmear.nodes.adaptive.equalizer_engine import EqualizerEngine, Gradient
 from unsmear.nodes.adaptive.error_figures import BINS
 from unsmear.nodes.adaptive.lms_auto import BlockRlsEngine, SymbolRlsEngine
 from unsmear.nodes.core.settings import live
+from unsmear.nodes.core.steps import Steps, count_into
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Context
 
@@ -116,6 +117,25 @@ class LmsEngine(EqualizerEngine[LmsSettings]):
             self.counters["divergences"] += divergences
         self.position = end
         return y
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        from unsmear.kernels.steps.table import Block, Call, Position
+
+        if not (self.is_simple and self.lean and self.inputs_match):
+            return None
+        first, count_divergences = self.position, count_into(self, "divergences")
+
+        def sync(elapsed: int, divergences: int) -> None:
+            self.position = self.recent.head = first + elapsed
+            count_divergences(divergences)
+
+        memory = (
+            self.weights, self.fallback, self.history, self.state, self.ring, self.sums,
+            self.recent.rings,
+        )  # fmt: skip
+        blocks, rest = (Block(x), Block(others[0]), Block(y)), (Position(first), self.bin_width)
+        call = Call(self.kernel, (*blocks, memory, self.scratch, self.packed, *rest))
+        return Steps([call], y, sync, BINS * self.bin_width - first)
 
     def warm(self) -> None:
         never_turns = _is_plain(self.settings, self.ports.input) or self.imaginary is None

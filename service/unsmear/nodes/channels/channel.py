@@ -1,5 +1,6 @@
 """Channel simulator: the `channel` node."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from unsmear.nodes.channels.impairments import IMPAIRMENTS, ClockOffset
 from unsmear.nodes.channels.multipath import LEAD, WIDTH
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.steps import Steps, steps_of
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.filters.fir import MAX_HELD, Fir, FirEngine, FirSettings
 from unsmear.nodes.filters.iir import Iir, IirEngine, IirSettings
@@ -49,6 +51,9 @@ class ChannelEngine(Engine[ChannelSettings]):
             stage.counters = self.counters
             x = stage.run(x)
         return x
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        return None if self._later else steps_of(self._paths, x, others)
 
     def warm(self) -> None:
         for stage in self._stages.values():

@@ -1,6 +1,7 @@
 """Additive noise: AWGN, pink, impulsive and hum: the `noise` node."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar, Literal, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from unsmear.nodes.channels.random_sequence import RandomSequence, key_for
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.steps import Steps
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.radio.modulation import ModulationName
 from unsmear.nodes.radio.symbol_format import symbol_format
@@ -87,7 +89,7 @@ class NoiseEngine(Engine[NoiseSettings]):
         self._impulses = Impulses(stream, settings.probability)
         self._hum = Hum(stream, settings.frequency, settings.harmonics)
         self._is_white = settings.kind == "white"
-        self._follows = settings.rms is None and settings.signal_power is None
+        self._follows = int(settings.rms is None and settings.signal_power is None)
         level = settings.rms or 0.0
         if (snr_db := settings.snr_db_on(stream)) is not None:
             level = math.sqrt(settings.signal_power or 1.0) * 10 ** (-snr_db / 20)
@@ -107,6 +109,17 @@ class NoiseEngine(Engine[NoiseSettings]):
         self._add_noise(x, y, noise, offset, self.energy, seen, self._scale, self._follows)
         self.position = seen + count
         return y
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        from unsmear.kernels.steps.table import Block, Call, Position
+
+        if not self._is_white or self.settings.distribution == "uniform":
+            return None
+        seen = self.position
+        draw, noise = self._draws.call(self.key, seen, len(x))
+        level = self.energy, Position(seen), self._scale, self._follows
+        add = Call(self._add_noise, (Block(x), Block(y), noise.ravel(), 0, *level))
+        return Steps([draw, add], y, lambda elapsed, _: setattr(self, "position", seen + elapsed))
 
     def _shaped(self, count: int) -> np.ndarray:
         kind = self.settings.kind

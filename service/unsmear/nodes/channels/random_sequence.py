@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class RandomSequence:
     def __init__(self, stream: Stream, uniform: bool = False) -> None:
         from unsmear.kernels.radio import noise
 
-        self._fill = noise.fill_uniform if uniform else noise.fill_gaussian
+        self._kernels, self._is_uniform, self._held = noise, uniform, noise.no_batch()
         self._batch = noise.BATCH
         self._channels = stream.channels
         self._dtype = np.dtype(np.complex64 if stream.is_complex else np.float32)
@@ -46,10 +47,24 @@ class RandomSequence:
             self._draw(key, first, size)
         return first - self._first
 
+    def call(self, key: int, position: int, count: int) -> tuple[Any, np.ndarray]:
+        """A step that draws Gaussian samples from `position` on, and the block that it fills."""
+        from unsmear.kernels.steps.table import Block, Call, Position
+
+        block = np.zeros((count, self._channels), self._dtype)
+        floats = block.view(np.float32)
+        first = Position(position * floats.shape[1], floats.shape[1])
+        return Call(self._kernels.fill_gaussian, (Block(floats), key, first, self._held)), block
+
     def _draw(self, key: int, first: int, size: int) -> None:
         # For a whole number of blocks like this one, so that little is drawn twice.
         wanted = first % self._per_batch + size * max(1, _AHEAD // max(size, 1))
         batches = np.empty((-(-wanted // self._per_batch), self._batch), np.float32)
-        self._fill(batches, key, first // self._per_batch)
+        if self._is_uniform:
+            self._kernels.fill_uniform(batches, key, first // self._per_batch)
+        else:
+            self._kernels.fill_gaussian(
+                batches, key, first // self._per_batch * self._batch, self._held
+            )
         self._key, self._first = key, first - first % self._per_batch
         self.values = batches.reshape(-1).view(self._dtype)

@@ -105,6 +105,11 @@ class RunningNode:
             return voices[0].engine.run(x, others[0])
         return voices[0].engine.run(x, *others)
 
+    @property
+    def voices(self) -> list[tuple[Engine, Voice]]:
+        """Each engine that is heard, oldest first, with its place in the fades."""
+        return [(_working(voice), voice) for voice in self._voices]
+
     def in_force(self) -> dict[str, Any]:
         return {**self.engine.settings.values(), **self.engine.learnt()}
 

@@ -1,5 +1,6 @@
 """Gain: the `gain` node."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from unsmear.errors import bad_setting
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.steps import Steps
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Number
 
@@ -23,11 +25,20 @@ class GainSettings(Settings):
 
 class GainEngine(Engine[GainSettings]):
     def __init__(self, settings: GainSettings, ports: Ports) -> None:
+        from unsmear.kernels.steps.blocks import scale
+
         super().__init__(settings, ports)
-        self.factor = np.array(settings.factor, self.dtype)
+        self.factor, self._scale = np.array([settings.factor], self.dtype), scale
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        return x * self.factor
+        y = np.empty(x.shape, self.dtype)
+        self._scale(x, y, self.factor)
+        return y
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        from unsmear.kernels.steps.table import Block, Call
+
+        return Steps([Call(self._scale, (Block(x), Block(y), self.factor))], y)
 
 
 class Gain(Node[GainSettings]):

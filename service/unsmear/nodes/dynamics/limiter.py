@@ -1,6 +1,7 @@
 """Look-ahead peak limiter: the `limiter` node."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from unsmear.kernels.filters.delay_line import DelayLine
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.steps import Steps, delaying, joined
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Samples, to_samples
 
@@ -35,39 +37,59 @@ class LimiterSettings(Settings):
 class LimiterEngine(Engine[LimiterSettings]):
     memory = ("held", "seen", "lows", "low_times", "window", "counts", "least")
 
+    #: The gain now, and the least it has been. Kernels keep them in an array.
+    held = property(lambda self: float(self._levels[0]), lambda self, v: self._levels.put(0, v))
+    least = property(lambda self: float(self._levels[1]), lambda self, v: self._levels.put(1, v))
+
     def __init__(self, settings: LimiterSettings, ports: Ports) -> None:
-        from unsmear.kernels.filters.levels import UNITY, limiter_gains
+        from unsmear.kernels.filters import levels
 
         super().__init__(settings, ports)
-        rate, self._kernel = ports.input.rate, limiter_gains
+        rate, self._kernels = ports.input.rate, levels
         release = to_samples("100 ms", rate) if settings.release is None else settings.release
         self._recovery = -math.expm1(-1 / release) if release else 1.0
         self._ceiling = 10 ** (settings.ceiling_db / 20)
         size = settings.lookahead_at(rate) + 1
         self._line = DelayLine(size - 1, self.dtype, ports.input.channels, 2 * MAX_LOOKAHEAD)
-        self.held, self.least, self.seen = 1.0, 1.0, 0
+        self._levels, self.seen = np.ones(2), 0
         self.lows, self.low_times = np.ones(size), np.zeros(size, np.int64)
-        self.window = np.full(size, UNITY, np.int64)
-        self.counts = np.array([0, 0, size * UNITY], np.int64)
+        self.window = np.full(size, levels.UNITY, np.int64)
+        self.counts = np.array([0, 0, size * levels.UNITY], np.int64)
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         y = self._line.process(x)
-        return np.multiply(y, self._gains_for(x)[:, None], out=y, casting="same_kind")
+        self._kernels.scale_rows(y, self._gains_for(x))
+        return y
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        from unsmear.kernels.steps.table import Block, Call, Position
+
+        gains, seen, kernels = Block(np.zeros(len(x))), self.seen, self._kernels
+        calls = [
+            Call(kernels.row_peaks, (Block(x), gains)),
+            Call(kernels.limiter_gains, (gains, *self._arguments(Position(seen)))),
+            Call(kernels.scale_rows, (Block(y), gains)),
+        ]
+        own = Steps(calls, y, lambda elapsed, _: setattr(self, "seen", seen + elapsed))
+        return joined(delaying(self._line, x, y), own)
 
     def _gains_for(self, x: np.ndarray) -> np.ndarray:
-        gains = np.abs(x.T, order="C").max(axis=0).astype(np.float64)
-        rings = self.lows, self.low_times, self.window, self.counts
-        self.held = self._kernel(gains, self._ceiling, self._recovery, self.held, self.seen, *rings)
+        gains = np.empty(len(x))
+        self._kernels.row_peaks(x, gains)
+        self._kernels.limiter_gains(gains, *self._arguments(self.seen))
         self.seen += len(x)
-        self.least = min(self.least, self.held)
         return gains
+
+    def _arguments(self, seen: Any) -> tuple[Any, ...]:
+        rings = self.lows, self.low_times, self.window, self.counts
+        return self._ceiling, self._recovery, self._levels, seen, *rings
 
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
         self._line.adopt(old._line)
         if (self._ceiling, self._line.delay) == (old._ceiling, old._line.delay):
             super().load({name: getattr(old, name) for name in self.memory})
         else:  # the samples already in the line must meet the new ceiling too
-            self.held, self.least = old.held, old.least
+            self._levels[:] = old._levels
             self._gains_for(self._line.save()[-2 * len(self.window) :])
 
     def save(self) -> dict[str, Any]:

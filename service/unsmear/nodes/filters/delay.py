@@ -1,5 +1,6 @@
 """Delay line: the `delay` node."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from unsmear.kernels.filters.delay_line import DelayLine
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.steps import Steps, delaying
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Samples, check_held
 
@@ -37,6 +39,9 @@ class DelayEngine(Engine[DelaySettings]):
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         return self.line.process(x)
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        return delaying(self.line, x, y)
 
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
         self.line.adopt(old.line)

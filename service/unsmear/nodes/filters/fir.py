@@ -1,5 +1,6 @@
 """FIR filter, and the base of every node that convolves its input with `taps`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
@@ -9,6 +10,7 @@ from unsmear.errors import bad_setting
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.steps import Steps
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_CHANNELS, MAX_TAPS, Samples, Taps, check_held
 
@@ -45,6 +47,10 @@ class FirEngine(Engine[F]):
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         y = self.convolver.process(x)
         return x if self._is_identity else y  # x still has its subnormals
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        call = self.convolver.call(x, y)
+        return call and Steps([call], x if self._is_identity else y)
 
     def warm(self) -> None:
         self.convolver.warm()

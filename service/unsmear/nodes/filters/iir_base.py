@@ -1,5 +1,6 @@
 """The base of every node that runs a recursive filter. A subclass gives `sections_of`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 from unsmear.errors import InputError
 from unsmear.nodes.core.engine import Engine, S
 from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.steps import Steps, count_into, delaying, joined
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.filters.sections import Sections
 
@@ -50,6 +52,20 @@ class RecursiveEngine(Engine[S]):
         if overflows:
             self.counters["overflow"] += overflows
         return y
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        if x.dtype != self.dtype or not hasattr(self._filter, "call"):
+            return None
+        return self._recording(x, y, [self._filter.call(x, y)])
+
+    def _recording(self, x: np.ndarray, y: np.ndarray, calls: list[Any]) -> Steps:
+        seen, count_overflows = self._seen, count_into(self, "overflow")
+
+        def sync(elapsed: int, overflows: int) -> None:
+            self._seen = seen + elapsed
+            count_overflows(overflows)
+
+        return joined(delaying(self._recent, x, None), Steps(calls, y, sync))
 
     def warm(self) -> None:
         from unsmear.kernels.filters.iir import compile_for

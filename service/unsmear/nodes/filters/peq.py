@@ -1,6 +1,6 @@
 """Parametric equalizer (PEQ): the `peq` node."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +10,7 @@ from unsmear.design.one_dimensional.biquads import flat_gain
 from unsmear.errors import InputError, SettingsError, bad_setting
 from unsmear.formats.imports.equalizer_apo import read_filter_list
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.steps import Steps
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import Context, InputFile
 from unsmear.nodes.filters.iir_base import (
@@ -151,6 +152,26 @@ class PeqEngine(RecursiveEngine[PeqSettings]):
         if overflows:
             self.counters["overflow"] += overflows
         return y
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        from unsmear.kernels.steps.blocks import copy_columns
+        from unsmear.kernels.steps.table import Block, Call
+
+        filters: list[Any] = [branch.filter for branch in self._branches]
+        if not all(hasattr(each, "call") for each in filters):
+            return None
+        if len(filters) == 1:
+            return self._recording(x, y, [filters[0].call(x, y)])
+        calls = []
+        for branch, each in zip(self._branches, filters, strict=True):
+            given, made = np.zeros((2, len(x), len(branch.columns)), self.dtype)
+            own = np.arange(len(branch.columns))
+            calls += [
+                Call(copy_columns, (Block(x), Block(given), branch.columns, own)),
+                each.call(given, made),
+                Call(copy_columns, (Block(made), Block(y), own, branch.columns)),
+            ]
+        return self._recording(x, y, calls)
 
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
         """Channels whose filters stay carry on exactly; the others are warmed on past input."""

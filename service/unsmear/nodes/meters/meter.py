@@ -1,6 +1,7 @@
 """Level meter: the `meter` node."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from unsmear.design.result import to_db
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import Settings, live
+from unsmear.nodes.core.steps import Steps
 from unsmear.nodes.core.stream import Ports
 from unsmear.nodes.core.values import Samples, to_samples
 
@@ -41,6 +43,18 @@ class MeterEngine(Engine[MeterSettings]):
         self.overs += self._kernel(sizes, self._keep, self.levels)
         self.weight = 1 - (1 - self.weight) * self._keep ** len(x)
         return x
+
+    def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
+        from unsmear.kernels.steps.table import Block, Call
+
+        if self.ports.input.is_complex:
+            return None
+        weight, overs = self.weight, self.overs
+
+        def sync(elapsed: int, total: int) -> None:
+            self.weight, self.overs = 1 - (1 - weight) * self._keep**elapsed, overs + total
+
+        return Steps([Call(self._kernel, (Block(x), self._keep, self.levels))], x, sync)
 
     def figures(self) -> dict[str, Any]:
         power, peak, most = self.levels[:, :MAX_LISTED].tolist()

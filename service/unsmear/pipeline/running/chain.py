@@ -1,9 +1,10 @@
 """The nodes of one stage, run on frames."""
 
+import math
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -17,9 +18,12 @@ from unsmear.nodes.core.running import RunningNode
 from unsmear.nodes.core.stream import Ports
 from unsmear.nodes.core.values import Context
 from unsmear.pipeline.running.aligner import Aligner
+from unsmear.pipeline.running.program import Program
 
 #: A failure within this many seconds of signal after a live change is put down to that change.
 SUSPECT_SECONDS = 10.0
+#: Python runs this many frames before programs are made again, in case more upsets follow.
+CALM_FRAMES = 8
 
 #: A node, its first input, a getter of all its inputs if it has several, and its aligner.
 #: A plain tuple unpacks faster than a named one.
@@ -43,8 +47,13 @@ class _Fallback(NamedTuple):
 
 
 class Chain:
-    def __init__(self, specs: Sequence[Mapping[str, Any]], rate: float) -> None:
-        self._rate = rate
+    def __init__(
+        self, specs: Sequence[Mapping[str, Any]], rate: float, block: int, exports: Collection[str]
+    ) -> None:
+        """`exports` are the signals that are read after the next frame has been run."""
+        self._rate, self._block = rate, block
+        self._inputs = {spec["name"]: spec["inputs"] for spec in specs}
+        self._exports = exports
         self.nodes = {spec["name"]: build_node(spec) for spec in specs}
         self.sources = {s["name"]: self.nodes[s["name"]] for s in specs if not s["inputs"]}
         self.aligners = {
@@ -62,6 +71,50 @@ class Chain:
         self._fallbacks: dict[str, _Fallback] = {}
         #: Told the ticket of a guarded change that a node has failed on, and the cause.
         self.on_fallback: Callable[[int, str], None] = lambda ticket, cause: None
+        #: By the index of its first step.
+        self._programs: dict[int, Program] = {}
+        self._make_programs(may_compile=True)
+        self.drop_programs()
+
+    def sync(self) -> None:
+        """Call before reading an engine's attributes."""
+        for program in [*self._programs.values()]:
+            program.sync()
+
+    def drop_programs(self) -> None:
+        """Call before Python changes or runs an engine."""
+        programs, self._programs = self._programs, {}
+        for program in programs.values():
+            program.sync(closing=True)
+        self._next_try: float = self.frames + CALM_FRAMES
+
+    def _make_programs(self, may_compile: bool) -> None:
+        """Of each row of two or more nodes at the source's rate that compiled code can run."""
+        if any(node.voices[1:] for node in self.nodes.values()):
+            self._next_try = self.frames + CALM_FRAMES
+            return
+        rows: list[tuple[int, Program]] = []
+        for index, (name, node, *_) in enumerate(self._steps if self._steps[1:] else ()):
+            if not rows or rows[-1][0] + len(rows[-1][1].names) < index:
+                rows.append((index, Program(self._block)))
+            if {node.ports.input.rate, node.ports.output.rate} == {self._rate}:
+                rows[-1][1].add(name, node, self._inputs[name])
+        programs = {}
+        for index, program in rows:
+            others = (name for name in self.nodes if name not in program.names)
+            exports = {
+                *self._exports,
+                *(source for name in others for source in self._inputs[name]),
+            }
+            if program.names[1:] and program.finish(exports, may_compile):
+                programs[index] = program
+        # An adaptive filter's steps last longer as it goes on, so there is a later try.
+        self._programs = programs
+        self._next_try = (
+            math.inf
+            if sum(len(p.names) for p in programs.values()) == len(self._steps)
+            else 4 * self.frames + CALM_FRAMES
+        )
 
     def start(self) -> None:
         for name, node in self.nodes.items():
@@ -77,6 +130,7 @@ class Chain:
 
     def close(self) -> None:
         """Close every node, even if one fails to."""
+        self.drop_programs()
         if self._started:
             name = self._started.pop(0)
             try:
@@ -109,6 +163,7 @@ class Chain:
         """At source sample `position`. Their fades began up to `missed` samples ago, in a gap."""
         for ticket in tickets:
             for name, engine, changed, fade, guarded in self._prepared.pop(ticket, ()):
+                self.drop_programs()
                 node = self.nodes[name]
                 self._fallbacks.pop(name, None)
                 if guarded:
@@ -127,13 +182,37 @@ class Chain:
         name = self.current
         return None if name is None or _is_compiling(thread) else name
 
-    def run(self, frame: Frame, sinks: bool = True, first_step: int = 0) -> None:
+    def run(self, frame: Frame) -> None:
         """Add each node's output to the frame."""
+        if self.frames >= self._next_try:
+            self.drop_programs()
+            self._make_programs(may_compile=False)
+        self.frames += 1
+        if not self._programs:
+            return self.interpret(frame)
+        index, count, steps = 0, frame.count, len(self._steps)
+        for first, program in self._programs.items():
+            if index < first:
+                self.interpret(frame, start=index, stop=first)
+            done = 0
+            if count <= program.left:
+                self.current = program.names[0]
+                done = program.run(frame.signals, count)
+                self.current = None
+            index = first + done
+            if done < len(program.names):
+                self.drop_programs()
+                break
+        if index < steps:
+            self.interpret(frame, start=index)
+
+    def interpret(
+        self, frame: Frame, sinks: bool = True, start: int = 0, stop: int | None = None
+    ) -> None:
+        """Run nodes from Python. With no `sinks`, those only pass their input on."""
         signals = frame.signals
         try:
-            for name, node, first, all_inputs, aligner in (
-                self._steps[first_step:] if first_step else self._steps
-            ):
+            for name, node, first, all_inputs, aligner in self._steps[start:stop]:
                 self.current = name
                 if not sinks and name in self.sinks:
                     y = signals[first]
@@ -149,10 +228,9 @@ class Chain:
                     raise
             node.fade_to(fallback.engine, frozenset({"reset"}), 0)
             self.on_fallback(fallback.ticket, f"{name} failed ({cause_of(error)})")
-            self.run(frame, sinks, [step[0] for step in self._steps].index(name))
+            self.interpret(frame, sinks, [step[0] for step in self._steps].index(name), stop)
         finally:
             self.current = None
-            self.frames += 1
 
     def _step(self, name: str, inputs: Sequence[str]) -> _Step:
         all_inputs = itemgetter(*inputs) if inputs[1:] else None

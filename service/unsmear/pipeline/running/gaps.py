@@ -49,6 +49,7 @@ class Gaps:
 
     def cross(self, start: int, stop: int, sinks: bool) -> None:
         """Run the nodes from `start` to `stop`. Nothing is sent on: each stage fills its own."""
+        self._chain.drop_programs()
         self.held = [self._learnt(n, stop) for n in self._chain.nodes.values() if n.engine.lessons]
         for first in range(start, stop, self._block):
             frame = Frame(first, min(self._block, stop - first))
@@ -60,7 +61,8 @@ class Gaps:
                     with blaming(name):
                         x = source.run(source.ports.input.zeros(frame.count))
                     frame.signals[name][: len(x)] = x
-            self._chain.run(frame, sinks)
+            self._chain.interpret(frame, sinks)
+            self._chain.frames += 1
         self.restore_learnt(stop)
 
     def restore_learnt(self, position: int) -> None:

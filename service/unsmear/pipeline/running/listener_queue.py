@@ -43,7 +43,7 @@ class Listening:
 
     def __init__(self) -> None:
         self.kept: dict[str, _Backlog] = {}
-        self._lock = threading.Lock()  # never held while samples are copied
+        self._lock = threading.Lock()  # held for no more than the copy of a block
 
     def listen(self, nodes: Sequence[str]) -> None:
         with self._lock:
@@ -53,7 +53,7 @@ class Listening:
         start, stop = frame.position, frame.position + frame.count
         with self._lock:
             for name, backlog in self.kept.items() if frame.count else ():
-                backlog.add((start, stop, frame.signals[name]), MAX_BYTES // len(self.kept))
+                backlog.add((start, stop, frame.signals[name].copy()), MAX_BYTES // len(self.kept))
 
     def drain(self) -> dict[str, list[Stretch]]:
         """For each node that is listened to, what it has given since the last call."""

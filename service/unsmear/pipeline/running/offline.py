@@ -1,7 +1,7 @@
 """A one-stage pipeline that its caller steps along, with no thread, controller or socket."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from unsmear.formats.frame import Frame
@@ -12,8 +12,14 @@ from unsmear.pipeline.running.frame_source import FrameSource
 class OfflineRun:
     """`stage` and `schedule` are from `Plan.stage_spec` and `Plan.schedule_spec`."""
 
-    def __init__(self, stage: Mapping[str, Any], schedule: Sequence[Mapping[str, Any]]) -> None:
-        self.chain = Chain(stage["nodes"], stage["rate"])
+    def __init__(
+        self,
+        stage: Mapping[str, Any],
+        schedule: Sequence[Mapping[str, Any]],
+        outputs: Collection[str] = (),
+    ) -> None:
+        """Signals other than the `outputs` hold only until the next frame."""
+        self.chain = Chain(stage["nodes"], stage["rate"], stage["block"], outputs)
         self.source = FrameSource(stage, self.chain, lambda position: None)
         self._changes = deque(enumerate(schedule))
 

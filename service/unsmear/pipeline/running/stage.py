@@ -77,7 +77,7 @@ class Stage:
     ) -> None:
         self._emit, self._make_links = emit, make_links
         self._busy, self._turnstile = threading.Lock(), threading.Lock()
-        self._chain = Chain([], 1.0)
+        self._chain = Chain([], 1.0, 1, ())
         self._readers = Readers({}, emit)
         self._aborted = False
         self._listening = Listening()
@@ -99,7 +99,7 @@ class Stage:
     def build(self, spec: Mapping[str, Any]) -> None:
         """Build every node and compile its kernels. No file is touched yet."""
         self._spec = spec
-        self._chain = Chain(spec["nodes"], spec["rate"])
+        self._chain = Chain(spec["nodes"], spec["rate"], spec["block"], spec["sends"])
         self._chain.on_fallback = lambda ticket, cause: self._emit(
             "change_failed", ticket=ticket, cause=cause
         )
@@ -170,6 +170,7 @@ class Stage:
             if self._ended or self._aborted:
                 return None
             began = time.thread_time()
+            self._chain.sync()
             return {
                 "position": self._position,
                 "epoch": self._source.epoch() if self._source else None,
@@ -342,6 +343,7 @@ class Stage:
 
     @_remote("quick")
     def status(self) -> dict[str, Any]:
+        self._chain.sync()
         return {
             "position": self.position(),
             **self._load.figures(),
@@ -368,6 +370,7 @@ class Stage:
     def _between_frames(self) -> Iterator[None]:
         # Python's locks are not fair: without the turnstile a busy loop would starve the caller.
         with self._turnstile, self._busy:
+            self._chain.sync()
             yield
 
     def _run(self) -> None:

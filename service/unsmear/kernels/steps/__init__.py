@@ -1,0 +1,1 @@
+"""Running kernels one after another from compiled code: in a stage, and in a sound callback."""

@@ -1,0 +1,90 @@
+"""Copying, scaling and mixing C-contiguous `(samples, channels)` blocks."""
+
+import numpy as np
+
+from unsmear.kernels.jit import bare_kernel, brief_kernel
+from unsmear.kernels.simd.vectors import Pointer, pointer, routine
+
+
+@brief_kernel
+def scale(x: np.ndarray, y: np.ndarray, factor: np.ndarray) -> None:
+    """y = factor[0] x."""
+    source, to, by = pointer(x, 0), pointer(y, 0), factor[0]
+    for i in range(x.size):
+        to[i] = by * source[i]
+
+
+@bare_kernel
+def add_scaled(x: np.ndarray, y: np.ndarray, factor: np.ndarray, keeps: int) -> None:
+    """y = factor[0] x, plus y as it was if it `keeps`. One channel of x goes to every one of y."""
+    source, to, by, width = pointer(x, 0), pointer(y, 0), factor[0], y.shape[1]
+    for i in range(0 if keeps else y.size):
+        to[i] = 0
+    if x.shape[1] == width:
+        for i in range(y.size):
+            to[i] += by * source[i]
+    else:
+        for n in range(len(y)):
+            for c in range(width):
+                to[n * width + c] += by * source[n]
+
+
+@bare_kernel
+def mix_channels(x: np.ndarray, y: np.ndarray, matrix: np.ndarray) -> None:
+    """y = x @ matrix, for matrices too small to be worth BLAS."""
+    for n in range(len(x)):
+        for out in range(y.shape[1]):
+            total = x[n, 0] * matrix[0, out]
+            for c in range(1, x.shape[1]):
+                total += x[n, c] * matrix[c, out]
+            y[n, out] = total
+
+
+@bare_kernel
+def copy_columns(x: np.ndarray, y: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> None:
+    """y[:, targets] = x[:, sources]."""
+    for k in range(len(sources)):
+        source, target = sources[k], targets[k]
+        for n in range(len(x)):
+            y[n, target] = x[n, source]
+
+
+@routine
+def copy_values(to: Pointer, source: Pointer, count: int) -> None:
+    for i in range(count):
+        to[i] = source[i]
+
+
+@bare_kernel
+def delay_block(x: np.ndarray, y: np.ndarray, ring: np.ndarray, written: int, delay: int) -> None:
+    """As `DelayLine.process`, after `written` samples. With an empty y, it only records."""
+    count, width, size = len(x), x.shape[1], len(ring)
+    if len(y):
+        held, start = min(count, delay), (written - delay) % size
+        first = min(held, size - start)
+        copy_values(pointer(y, 0), pointer(ring, start * width), first * width)
+        copy_values(pointer(y, first * width), pointer(ring, 0), (held - first) * width)
+        copy_values(pointer(y, held * width), pointer(x, 0), (count - held) * width)
+    skipped = max(count - size, 0)
+    start = (written + skipped) % size
+    first, kept = min(count - skipped, size - start), pointer(x, skipped * width)
+    copy_values(pointer(ring, start * width), kept, first * width)
+    copy_values(pointer(ring, 0), pointer(kept, first * width), (count - skipped - first) * width)
+
+
+@bare_kernel
+def crossfade(y: np.ndarray, new: np.ndarray, done: int, fade: int, most: int) -> None:
+    """y = (1 - w) y + w new, where w is min(done + n, most) / fade, or 0 if that is less."""
+    for n in range(max(-done, 0), len(y)):
+        steps = min(done + n, most)
+        weight = steps / max(fade, 1)
+        for c in range(y.shape[1]):
+            y[n, c] = new[n, c] if steps >= fade else (1 - weight) * y[n, c] + weight * new[n, c]
+
+
+@bare_kernel
+def silence_faults(x: np.ndarray) -> None:
+    values = pointer(x, 0)
+    for i in range(x.size):
+        if not np.isfinite(values[i]):
+            values[i] = 0
