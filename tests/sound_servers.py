@@ -77,9 +77,13 @@ def _running(server):
 
 
 @contextmanager
-def jack(folder, rate=48000, period=256):
-    """A JACK server whose duplex device, `system`, has two channels and records silence."""
-    command = ["jackd", "-r", "-d", "dummy", "-r", str(rate), "-p", str(period)]
+def jack(folder, rate=48000, period=256, patient=False):
+    """A JACK server whose duplex device, `system`, has two channels and records silence.
+
+    A `patient` one waits for its clients, so that none of them misses a block.
+    """
+    waiting = ["--sync", "--timeout", "5000"] if patient else []
+    command = ["jackd", "-r", *waiting, "-d", "dummy", "-r", str(rate), "-p", str(period)]
     with (
         tempfile.TemporaryDirectory() as runtime,
         _running(Server(folder, runtime, command, ["jack_lsp"])) as server,

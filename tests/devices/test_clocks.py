@@ -33,7 +33,7 @@ class Device:
         self.now = round((len(self._played) + 1 if at is None else at) * BLOCK / RATE * 1e9)
         outputs = self.rings.route.outputs
         self._played.append(np.ones((BLOCK, max(outputs)), np.float32) if outputs else None)
-        self._callback(heard, self._played[-1], None)
+        self._callback(heard, self._played[-1])
 
     @property
     def played(self):

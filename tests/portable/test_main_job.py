@@ -146,7 +146,7 @@ def test_two_ends_of_a_device_ring_share_samples_and_a_bell(tmp_path):
     device.capture.write(0, X[:64, None])
     assert stage.wait(lambda: stage.counts.captured, 64, 0.01) == 0
     device.counts.captured = 64
-    device.ring()
+    device.bell.ring()
     assert stage.wait(lambda: stage.counts.captured, 64, 100) == 64
     np.testing.assert_array_equal(stage.capture.read(0, 64).ravel(), X[:64])
 

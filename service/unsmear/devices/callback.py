@@ -1,110 +1,81 @@
-"""What a stream's callback does: move samples between the device and the rings."""
+"""Setting the compiled callback up for one stream: its memory, and the C functions it calls."""
 
-import time
+import ctypes
+import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from unsmear.devices.priority import CALLBACK_PRIORITY
 from unsmear.devices.rings import Rings
+from unsmear.kernels.steps.callback import on_block
+from unsmear.kernels.steps.callback_state import Stream
 
 #: The share of a block's time that the stages are sure to get between two callbacks.
 GRACE = 0.75
-GRACE_STEP_SECONDS = 0.0001
-
-
-class Splicer:
-    """Fades from the last sample before a break into whatever follows, so no break clicks."""
-
-    def __init__(self, channels: int, fade: int) -> None:
-        self._ramp = (np.arange(1, fade + 1, dtype=np.float32) / fade)[:, None]
-        self._held = self._last = np.zeros(channels, np.float32)
-        self._done = fade
-
-    def mark_break(self) -> None:
-        self._held, self._done = self._last, 0
-
-    def join(self, x: np.ndarray) -> np.ndarray:
-        if self._done < len(self._ramp):
-            ramp = self._ramp[self._done : self._done + len(x)]
-            x = x.copy()
-            x[: len(ramp)] = ramp * x[: len(ramp)] + (1 - ramp) * self._held
-            self._done += len(ramp)
-        if len(x):
-            self._last = x[-1].copy()
-        return x
+GRACE_STEP_MICROSECONDS = 100
+#: What `time.monotonic_ns` reads, as plain C that needs no interpreter.
+_CLOCKS = ("PyTime_MonotonicRaw", "_PyTime_GetMonotonicClock")
 
 
 class Callback:
-    """In a duplex stream each sample has its moment, `target` after its capture, and one that
-    misses it is left out: the latency never moves. Otherwise late samples are waited for.
-    """
+    """PortAudio is given `function` and `state`. `now_ns` stands in for the machine's clock."""
 
-    def __init__(self, rings: Rings, now_ns: Callable[[], int] = time.monotonic_ns) -> None:
-        self._rings, self._counts, self._now_ns = rings, rings.counts, now_ns
-        route = self._route = rings.route
-        self._inputs, self._outputs = _columns(route.inputs), _columns(route.outputs)
-        self._splicer = Splicer(len(route.outputs), route.fade)
-        self._silence = np.zeros((route.block, len(route.outputs)), np.float32)
-        self._grace_ns = round(GRACE * 1e9 * route.block / route.rate)
-        self._flowing = self._begun = False
+    def __init__(self, rings: Rings, now_ns: Callable[[], int] | None = None) -> None:
+        route, self.function = rings.route, on_block.address
+        own = {
+            "capture": rings.capture.samples,
+            "playback": rings.playback.samples,
+            "input_columns": np.array(route.inputs, np.int64) - 1,
+            "output_columns": np.array(route.outputs, np.int64) - 1,
+            "held": np.zeros(len(route.outputs), np.float32),
+            "last": np.zeros(len(route.outputs), np.float32),
+        }
+        clock: Any = now_ns and ctypes.CFUNCTYPE(ctypes.c_int64)(now_ns)
+        for name in _CLOCKS:
+            clock = clock or getattr(ctypes.pythonapi, name, None)
+        self.rings, self._kept = rings, (own, clock)
+        self.state = Stream(
+            counts=ctypes.addressof(rings.counts),
+            **{name: array.ctypes.data for name, array in own.items()},
+            inputs=len(route.inputs),
+            outputs=len(route.outputs),
+            input_width=max(route.inputs, default=0),
+            output_width=max(route.outputs, default=0),
+            length=len(rings.capture.samples),
+            block=route.block,
+            target=route.target,
+            fade=route.fade,
+            spliced=route.fade,
+            leads=route.leads,
+            grace_ns=round(GRACE * 1e9 * route.block / route.rate),
+            clock=_address(clock),
+            **_system_calls(rings, may_raise=now_ns is None),
+        )
 
-    def __call__(self, heard: np.ndarray | None, out: np.ndarray | None, status: Any) -> None:
-        counts = self._counts
-        if status:
-            counts.input_xruns += status.input_overflow or status.input_underflow
-            counts.output_xruns += status.output_underflow or status.output_overflow
-        if out is not None:
-            out.fill(0)
-            self._play(out)
-        if heard is not None:
-            self._rings.capture.write(counts.captured, heard[:, self._inputs])
-            counts.captured += len(heard)
-        counts.tick_ns = self._now_ns()
-        self._rings.ring()
-
-    def _play(self, out: np.ndarray) -> None:
-        counts, route, count = self._counts, self._route, len(out)
-        if route.inputs:
-            start, needed = counts.captured - counts.skipped - route.target, count
-        else:
-            start = max(counts.played, counts.discarded)
-            # A bridge's target includes the block that the device is playing.
-            needed = count if self._flowing or route.leads else route.target - route.block
-        ended = counts.ended  # read first: `written` is final once this is set
-        if self._begun and not ended and route.leads:
-            self._allow_for_bursts(start + needed)
-        waiting = counts.written - start
-        given = min(count, max(waiting, 0)) if waiting >= needed or ended else 0
-        early = min(max(-start, 0), given)  # a duplex stream's first `target` samples
-        if given > early:
-            if not self._flowing or start != counts.played:
-                self._splicer.mark_break()
-            x = self._rings.playback.read(start + early, given - early)
-            if counts.silent_at:
-                left = counts.silent_at - np.arange(start + early, start + given)
-                x = x * np.clip(left / route.fade, 0, 1).astype(np.float32)[:, None]
-            out[early:given, self._outputs] = self._splicer.join(x)
-            self._flowing = self._begun = True
-            counts.queued = counts.captured - counts.skipped - start if route.inputs else waiting
-        if given < count:
-            if self._flowing:
-                self._splicer.mark_break()
-                counts.underruns += not ended
-            self._flowing = False
-            out[given:, self._outputs] = self._splicer.join(self._silence[: count - given])
-        counts.played = start + (count if route.inputs else given)
-
-    def _allow_for_bursts(self, needed: int) -> None:
-        """A host whose period is longer than our block calls several times in a row, and no queue
-        of one block could survive that. At an even pace the time is already up, and nothing waits.
-        """
-        counts = self._counts
-        while counts.written < needed and self._now_ns() < counts.tick_ns + self._grace_ns:
-            time.sleep(GRACE_STEP_SECONDS)
+    def __call__(self, heard: np.ndarray | None, out: np.ndarray | None, flags: int = 0) -> None:
+        """Call it as PortAudio would, with C-contiguous float32 frames."""
+        inputs, outputs = (0 if x is None else x.ctypes.data for x in (heard, out))
+        count = next(len(x) for x in (heard, out) if x is not None)
+        on_block.ctypes(inputs, outputs, count, 0, flags, ctypes.addressof(self.state))
 
 
-def _columns(channels: tuple[int, ...]) -> slice | np.ndarray:
-    if channels == tuple(range(1, len(channels) + 1)):
-        return slice(len(channels))
-    return np.array(channels) - 1
+def _address(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def _system_calls(rings: Rings, may_raise: bool) -> dict[str, int]:
+    if sys.platform == "win32":
+        kernel = ctypes.WinDLL("kernel32")
+        calls = {"ring": _address(kernel.SetEvent), "pause": _address(kernel.SwitchToThread)}
+        return {**calls, "bell": rings.bell.handle.value or 0}
+    libc = ctypes.CDLL(None)
+    calls = {"ring": _address(libc.write), "bell": rings.bell.handle}
+    calls |= {"pause": _address(libc.usleep), "pause_for": GRACE_STEP_MICROSECONDS}
+    if may_raise and hasattr(os, "SCHED_RESET_ON_FORK"):
+        calls["get_priority"] = _address(libc.sched_getparam)
+        calls["set_priority"] = _address(libc.sched_setscheduler)
+        calls |= {"policy": os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, "priority": CALLBACK_PRIORITY}
+    return calls

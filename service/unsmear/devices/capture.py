@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from unsmear.devices.callback import Splicer
 from unsmear.devices.rings import BACKLOG_SECONDS, Rings
+from unsmear.devices.splicer import Splicer
 
 # In a duplex stream, a backlog is heard as silence until it has been worked off.
 DUPLEX_BACKLOG_SECONDS = 0.25

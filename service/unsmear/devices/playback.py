@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from unsmear.devices.callback import Splicer
 from unsmear.devices.rings import Rings
+from unsmear.devices.splicer import Splicer
 
 DRAIN_SECONDS = 1.0
 DRAIN_STEP_SECONDS = 0.002
@@ -33,9 +33,10 @@ class Pacer:
         )
 
     def fade_out(self, position: int) -> int:
-        """Fade from `position` on, and return the position at which all is silent."""
+        """Fade from `position` on, or as soon as may be. Returns where all is silent."""
         counts = self._rings.counts
-        counts.silent_at = math.ceil(position * self._ratio) + self._rings.route.fade
+        start = max(math.ceil(position * self._ratio), counts.played)
+        counts.silent_at = start + self._rings.route.fade
         return math.ceil(counts.silent_at / self._ratio)
 
 

@@ -1,15 +1,17 @@
 """The only process of a run that loads PortAudio: it looks a device up, or runs one stream.
 
-Here the callback shares its interpreter with nothing. PortAudio lists devices once a process, and
-can hang or abort when a sound server goes; a process can simply be killed and started again.
+PortAudio lists devices once a process, and can hang or abort when a sound server goes; a process
+can simply be killed and started again.
 It takes a JSON request as its argument, and answers with one line of JSON.
 """
 
+import ctypes
 import faulthandler
-import gc
+import glob
 import json
 import os
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -34,69 +36,64 @@ def _index_of(name: str, system: str, kind: Any) -> int:
     raise InputError(f"'{name}' has gone; connect it, or choose another from `unsmear devices`")
 
 
-def open_stream(**fields: Any) -> Any:
-    from unsmear.devices.callback import Callback
-    from unsmear.devices.priority import CALLBACK_PRIORITY, ask_for_real_time
-    from unsmear.devices.rings import Rings, Route
-
-    route = Route.from_dict(fields)
-    sd, rings = portaudio(), Rings(route)
-    move, raised = Callback(rings), False
-
-    def duplex(heard: Any, out: Any, count: int, times: Any, status: Any) -> None:
-        nonlocal raised
-        if not raised:
-            ask_for_real_time(CALLBACK_PRIORITY)
-            raised = True
-        move(heard, out, status)
-
-    seconds = max(2 * route.block / route.rate, min(route.target / route.rate, MAX_DEVICE_SECONDS))
-    common = {"samplerate": route.rate, "blocksize": route.block, "latency": seconds}
+def open_stream(route: Any) -> tuple[Any, Any]:
+    """The running stream, and its `Callback`."""
+    sd = portaudio()
     sides: dict[Any, tuple[int, ...]] = {"input": route.inputs, "output": route.outputs}
-    devices = [_index_of(route.device, route.system, kind) for kind in sides if sides[kind]]
-    widths = [max(channels) for channels in sides.values() if channels]
+    kinds = [kind for kind in sides if sides[kind]]
+    devices = [_index_of(route.device, route.system, kind) for kind in kinds]
+    # These load numba, which a look-up and a missing device can do without.
+    from unsmear.devices.callback import Callback
+    from unsmear.devices.rings import Rings
+
+    callback, widths = Callback(Rings(route)), [max(sides[kind]) for kind in kinds]
+    seconds = max(2 * route.block / route.rate, min(route.target / route.rate, MAX_DEVICE_SECONDS))
+    # On JACK, PortAudio spends a block of latency on giving blocks of a fixed size.
+    takes_any_size = callback.rings.counts.direct and "JACK" in route.system
     try:
-        if route.inputs and route.outputs:
-            stream = sd.Stream(device=devices, channels=widths, callback=duplex, **common)
-            latencies = stream.latency
-        elif route.inputs:
-            common["callback"] = lambda heard, *rest: duplex(heard, None, *rest)  # type: ignore
-            stream = sd.InputStream(device=devices[0], channels=widths[0], **common)
-            latencies = stream.latency, 0
-        else:
-            common["callback"] = lambda out, *rest: duplex(None, out, *rest)  # type: ignore
-            stream = sd.OutputStream(device=devices[0], channels=widths[0], **common)
-            latencies = 0, stream.latency
-        counts = rings.counts
-        counts.input_latency, counts.output_latency = (round(s * route.rate) for s in latencies)
-        gc.disable()  # the callback makes no cycles
+        # sounddevice documents this base class as the way to pass a C callback.
+        stream = sd._StreamBase(
+            "duplex" if kinds[1:] else kinds[0],
+            route.rate,
+            0 if takes_any_size else route.block,
+            *((devices, widths) if kinds[1:] else (devices[0], widths[0])),
+            dtype="float32",
+            latency=seconds,
+            callback=callback.function,
+            userdata=sd._ffi.cast("void *", ctypes.addressof(callback.state)),
+        )
+        latencies = stream.latency if kinds[1:] else [stream.latency]
+        for kind, latency in zip(kinds, latencies, strict=True):
+            setattr(callback.rings.counts, f"{kind}_latency", round(latency * route.rate))
         stream.start()
     except sd.PortAudioError as error:
         raise InputError(
             f"cannot open '{route.device}' ({error}); close what else uses it, or choose "
             "another from `unsmear devices`"
         ) from None
-    return stream
+    return stream, callback
 
 
-def main(request: dict[str, Any]) -> None:
+def main(request: dict[str, Any], on_open: Callable[[Any], None] = lambda callback: None) -> None:
     def answer(**reply: Any) -> None:
         print(json.dumps(reply), flush=True)
 
     try:
         if "look_up" in request:
             return answer(**look_up(**request["look_up"]))
-        stream = open_stream(**request["stream"])
+        from unsmear.devices.rings import Route
+
+        stream, callback = open_stream(route := Route.from_dict(request["stream"]))
     except UnsmearError as error:
         return answer(error=str(error), missing=isinstance(error, MissingDevice))
+    on_open(callback)
     answer()
     os.read(0, 1)  # returns when the parent closes the pipe, or dies
-    path = request["stream"]["path"]
-    if not request["stream"]["kept"]:
+    if not route.kept:
         with suppress(OSError):
-            os.unlink(f"{path}.rings")
-            os.unlink(f"{path}.bell")
-            os.rmdir(os.path.dirname(path))
+            for name in glob.glob(f"{glob.escape(route.path)}.*"):
+                os.unlink(name)
+            os.rmdir(os.path.dirname(route.path))
     # Closing hangs if the sound server has gone.
     faulthandler.dump_traceback_later(2, exit=True)
     stream.stop()

@@ -53,9 +53,9 @@ def look_up(
 
 
 class _PortAudioProcess:
-    def __init__(self, **request: Any) -> None:
+    def __init__(self, module: str | None = None, **request: Any) -> None:
         self._process = start_module(
-            "unsmear.devices.portaudio_process",
+            module or "unsmear.devices.portaudio_process",
             json.dumps(request),
             stderr=subprocess.DEVNULL,  # ALSA and JACK chatter
         )
@@ -88,8 +88,9 @@ class _PortAudioProcess:
 class StreamSupervisor:
     """Opens a stream, and opens it again whenever its device has gone and come back."""
 
-    def __init__(self, rings: Rings) -> None:
-        self._rings, self._closing = rings, threading.Event()
+    def __init__(self, rings: Rings, module: str | None = None) -> None:
+        """`module` is run in place of `portaudio_process`, and calls its `main`."""
+        self._rings, self._module, self._closing = rings, module, threading.Event()
         self._open()
         self._watcher = threading.Thread(target=self._watch, name="unsmear-device", daemon=True)
         self._watcher.start()
@@ -102,7 +103,7 @@ class StreamSupervisor:
             self._watcher.join(WATCH_SECONDS)
 
     def _open(self) -> None:
-        self._portaudio = _PortAudioProcess(stream=asdict(self._rings.route))
+        self._portaudio = _PortAudioProcess(self._module, stream=asdict(self._rings.route))
         try:
             self._portaudio.answer()
         except BaseException:

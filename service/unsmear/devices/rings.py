@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from unsmear.devices.named_bell import NamedBell
+from unsmear.kernels.steps.callback_state import Counts
 
 FADE_SECONDS = 0.01
 #: How far the reader of a capture may fall behind before samples are dropped.
@@ -39,6 +40,8 @@ class Route:
     path: str = ""
     #: They outlive the stream, for a restarted stage to find. The launcher removes them.
     kept: bool = False
+    #: Its nodes are to run inside the callback, if they can. Otherwise `target` holds.
+    direct: bool = False
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
@@ -51,47 +54,28 @@ class Route:
         return max(1, round(FADE_SECONDS * self.rate))
 
 
-class Counts(ctypes.Structure):
-    """Positions only ever count samples since the start; a ring wraps them itself."""
-
-    _fields_ = tuple(
-        (name, ctypes.c_int64)
-        for name in (
-            # The callback writes these.
-            *("captured", "played", "queued", "tick_ns"),
-            *("underruns", "input_xruns", "output_xruns", "input_latency", "output_latency"),
-            # The first stage: samples of the capture that it dropped, and where a stop falls.
-            *("skipped", "silent_at"),
-            # The sink: what it has given, what of that is too late to play, and that it is done.
-            *("written", "discarded", "ended"),
-            # Whoever keeps the stream open.
-            *("lost", "losses"),
-        )
-    )
-
-
 class Ring:
     """Samples by position, for one writer and one reader."""
 
     def __init__(self, samples: np.ndarray) -> None:
-        self._samples = samples
+        self.samples = samples
         self._fence = threading.Lock()
 
     def write(self, position: int, x: np.ndarray) -> None:
-        start = position % len(self._samples)
-        fits = len(self._samples) - start
+        start = position % len(self.samples)
+        fits = len(self.samples) - start
         if len(x) <= fits:
-            self._samples[start : start + len(x)] = x
+            self.samples[start : start + len(x)] = x
         else:
-            self._samples[start:] = x[:fits]
+            self.samples[start:] = x[:fits]
             self.write(0, x[fits:])
         with self._fence:  # on ARM, the count that follows could otherwise be seen first
             pass
 
     def read(self, position: int, count: int) -> np.ndarray:
         """A view, unless the samples wrap."""
-        start = position % len(self._samples)
-        x = self._samples[start : start + count]
+        start = position % len(self.samples)
+        x = self.samples[start : start + count]
         return x if len(x) == count else np.concatenate([x, self.read(0, count - len(x))])
 
 
@@ -113,14 +97,13 @@ class Rings:
         samples = np.frombuffer(memory, np.float32, offset=offset)
         self.capture = Ring(samples[:split].reshape(length, len(route.inputs)))
         self.playback = Ring(samples[split:].reshape(length, len(route.outputs)))
-        self._bell = NamedBell(f"{route.path}.bell")
-        self.ring = self._bell.ring
+        self.bell = NamedBell(f"{route.path}.bell")
 
     def wait(self, available: Callable[[], int], count: int, timeout: float) -> int:
         """How many of `count` are available, once all are or time is up. For one waiter."""
         deadline = time.monotonic() + timeout
         while (have := available()) < count and (left := deadline - time.monotonic()) > 0:
-            self._bell.wait(left)
+            self.bell.wait(left)
         return max(0, min(have, count))
 
     def since_tick(self, now_ns: int) -> float:

@@ -1,6 +1,7 @@
 """A client's socket, and whether anything is at its other end."""
 
 import time
+import weakref
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -32,6 +33,9 @@ class ClientSocket:
             zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _FAILURES,
             f"inproc://line-{id(self)}-{time.monotonic_ns()}",
         )
+        # In this order even if it is dropped: with no reader, an event blocks ZeroMQ's thread.
+        self.close = weakref.finalize(self, _close, self.socket, self._events)
+        self.close.atexit = False
         keep_alive(self.socket)
         self.is_up = False
         try:
@@ -64,11 +68,6 @@ class ClientSocket:
         has_come = self.socket.poll(0 if self.is_up else LAST_WORDS_MS)
         return self.socket.recv_multipart() if has_come else None
 
-    def close(self) -> None:
-        self.socket.disable_monitor()
-        self._events.close(linger=0)
-        self.socket.close()
-
     def _note_event(self) -> None:
         event = recv_monitor_message(self._events)["event"]
         self.is_up = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -89,6 +88,12 @@ class ClientSocket:
             f"refused the key {self._key}: it is for another service, or this one uses no keys; "
             "use a key from this service's `unsmear keys add`, or none"
         )
+
+
+def _close(socket: zmq.SyncSocket, events: zmq.SyncSocket) -> None:
+    socket.disable_monitor()
+    events.close(linger=0)
+    socket.close()
 
 
 def _milliseconds_to(deadline: float) -> int:

@@ -7,6 +7,8 @@ import numpy as np
 
 from unsmear.nodes.core.engine import Engine
 
+FOREVER = 2**62
+
 
 class Steps(NamedTuple):
     """From an engine's `_steps(x, others, y)`, which is given blocks of the largest size."""
@@ -19,7 +21,7 @@ class Steps(NamedTuple):
     #: It sets values and adds nothing, since any thread may call it at any time.
     sync: Callable[[int, int], None] = lambda elapsed, total: None
     #: They serve for at most this many samples.
-    horizon: int = 2**62
+    horizon: int = FOREVER
 
 
 def steps_of(engine: Engine, x: np.ndarray, others: Sequence[np.ndarray]) -> Steps | None:

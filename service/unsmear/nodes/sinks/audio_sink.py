@@ -75,6 +75,8 @@ class AudioSinkEngine(DeviceEngine[AudioSinkSettings]):
         counts = self._rings.counts
         faults = {"underruns": counts.underruns, "overruns": playback.overruns}
         faults["xruns"] = counts.output_xruns
+        if counts.direct:
+            faults["late_changes"] = counts.late_changes
         return self.report(faults, counts.output_latency, playback.queued, playback.ppm)
 
     def _write_at_pace(self, y: np.ndarray) -> None:
@@ -103,6 +105,8 @@ class AudioSink(Sink[AudioSinkSettings]):
     faults: ClassVar = {
         **FAULTS,
         "clipped": "samples beyond ±1 were clipped; lower the level, or add a `limiter`",
+        "late_changes": "a change reached the callback after its sample, and faded in from there; "
+        "give a later `at`, or lighten the machine's load",
     }
 
     @classmethod

@@ -86,7 +86,8 @@ class DeviceSettings(Settings):
     latency: Samples | None = fixed(
         None,
         "the target for unsmear's own queues, up to 2 s; left out: one block in one stage, three "
-        "across stages, and 40 ms or four blocks between two clocks",
+        "across stages, and 40 ms or four blocks between two clocks; 0: run the nodes inside the "
+        "device's callback",
     )
 
     wait: bool = fixed(False, "if the device is missing at the start, wait for it")
@@ -139,7 +140,8 @@ class DeviceEngine(Engine[D]):
             route = replace(route, path=os.path.join(self._own_folder, "0"))
         try:
             self._rings = Rings(route)
-            self._supervisor = StreamSupervisor(self._rings) if keep else None
+            module = "unsmear.nodes.transports.callback_nodes" if route.direct else None
+            self._supervisor = StreamSupervisor(self._rings, module) if keep else None
         except BaseException:
             DeviceEngine.close(self)
             raise
@@ -165,10 +167,11 @@ class DeviceEngine(Engine[D]):
         counts, route = self._rings.counts, self._rings.route
         for name, count in {**faults, "disconnections": counts.losses}.items():
             self.counters[name] = count
+        target = 0 if counts.direct else route.target
         return {
             "device": route.device,
             "connected": not counts.lost,
-            "latency": {"device": latency, "queues": queued, "target": route.target},
+            "latency": {"device": latency, "queues": queued, "target": target},
             **({} if ppm is None else {"drift_ppm": ppm}),
         }
 

@@ -1,7 +1,7 @@
 """Which streams a pipeline opens on sound devices, and whose clock drives it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -33,7 +33,8 @@ def with_routes(plan: Plan) -> Plan:
                 f"{played.rate:g} Hz; add a `resample` node"
             )
         target = max(heard.target, played.target)
-        duplex = replace(heard, outputs=played.outputs, target=target)
+        direct = not target and _asks_for_none(leaders, plan) and leaders[1] in plan.stages[0].nodes
+        duplex = replace(heard, outputs=played.outputs, target=target, direct=direct)
         routes.update(dict.fromkeys(leaders, duplex))
     else:
         leaders = [*sources.values(), *sinks.values()][:1]
@@ -47,6 +48,10 @@ def with_routes(plan: Plan) -> Plan:
         ports = replace(node.ports, paced=paced or node.ports.paced, resource=resource)
         routed[name] = replace(node, ports=ports)
     return replace(plan, nodes=routed)
+
+
+def _asks_for_none(names: Iterable[str], plan: Plan) -> bool:
+    return any(getattr(plan.nodes[name].settings, "latency", None) == 0 for name in names)
 
 
 def _is_clocked(node: PlannedNode) -> bool:
@@ -89,4 +94,9 @@ def _with_target(route: Route, name: str, plan: Plan) -> Route:
         usual = max(least, round(SECONDS_BETWEEN_CLOCKS * route.rate))
     if 0 < route.target < least:
         plan.notices.append(f"{name}: latency is {least:,} samples, the least for this `block`")
+    if _asks_for_none([name], plan) and not (route.direct or route.target):
+        plan.notices.append(
+            f"{name}: latency is {usual:,} samples; for 0, record and play on one device, and give "
+            "the nodes one `stage`"
+        )
     return replace(route, target=max(route.target, least) if route.target else usual)

@@ -66,7 +66,7 @@ class Chain:
         #: The node at work now, and the frames done, for whoever looks for hangs.
         self.current: str | None = None
         self.frames = 0
-        self._prepared: dict[int, list[_Prepared]] = {}
+        self.prepared: dict[int, list[_Prepared]] = {}
         self._started: list[str] = []
         self._fallbacks: dict[str, _Fallback] = {}
         #: Told the ticket of a guarded change that a node has failed on, and the cause.
@@ -153,16 +153,16 @@ class Chain:
             prepared.append(
                 _Prepared(name, engine, frozenset(change["changed"]), own_fade, guarded)
             )
-        self._prepared[ticket] = prepared
+        self.prepared[ticket] = prepared
 
     def discard(self, tickets: Sequence[int]) -> None:
         for ticket in tickets:
-            self._prepared.pop(ticket, None)
+            self.prepared.pop(ticket, None)
 
     def apply_changes(self, tickets: Sequence[int], position: int = 0, missed: int = 0) -> None:
         """At source sample `position`. Their fades began up to `missed` samples ago, in a gap."""
         for ticket in tickets:
-            for name, engine, changed, fade, guarded in self._prepared.pop(ticket, ()):
+            for name, engine, changed, fade, guarded in self.prepared.pop(ticket, ()):
                 self.drop_programs()
                 node = self.nodes[name]
                 self._fallbacks.pop(name, None)

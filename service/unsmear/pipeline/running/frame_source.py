@@ -73,6 +73,16 @@ class FrameSource:
         self._unsettled: tuple[int, ...] = ()
         self._cut_at = 0.0
         self._nudged = False
+        #: A change with no `at` starts this many samples ahead.
+        self.margin = 0
+        #: Told each (at, ticket) that joins or leaves the agenda early.
+        self.on_marked: Callable[[int, int], None] = lambda at, ticket: None
+        self._last_taken: list[tuple[int, int]] = []
+
+    def upcoming(self) -> list[tuple[int, int]]:
+        """The agenda, after those changes that were last put on a frame."""
+        with self._lock:
+            return self._last_taken + self._agenda
 
     def resume(self, position: int, epoch: float | None, end: int | None) -> None:
         """Carry on from a first stage that has died. `epoch` is its own, in wall-clock time."""
@@ -105,7 +115,7 @@ class FrameSource:
         It was prepared to precede whatever is due at `before`, so it is refused if it would not.
         """
         with self._lock:
-            at = self.position if at is None else at
+            at = self.position + self.margin if at is None else at
             if self._sources_ended:
                 return {"refused": "ended", "at": self.position}
             if at < self.position:
@@ -115,15 +125,17 @@ class FrameSource:
             renamed = dict(replace)
             self._agenda = [(when, renamed.get(held, held)) for when, held in self._agenda]
             bisect.insort(self._agenda, (at, ticket), key=lambda entry: entry[0])
+            self.on_marked(at, ticket)
             return {"refused": None, "at": at}
 
     def withdraw(self, ticket: int, replace: Sequence[tuple[int, int]]) -> bool:
         """Take a change off the agenda, and swap tickets like `mark_change`. False if too late."""
         with self._lock:
-            if all(held != ticket for _, held in self._agenda):
+            if not (found := [entry for entry in self._agenda if entry[1] == ticket]):
                 return False
             renamed = dict(replace)
             self._agenda = [(at, renamed.get(t, t)) for at, t in self._agenda if t != ticket]
+            self.on_marked(*found[0])
             return True
 
     def mark_schedule(self, tickets: Sequence[Sequence[int]], hold: int | None) -> None:
@@ -135,6 +147,8 @@ class FrameSource:
             scheduled = [(at, ticket) for at, ticket in tickets]
             self._agenda = sorted(scheduled + self._agenda, key=lambda entry: entry[0])
             self._hold = math.inf if hold is None else hold
+            for entry in scheduled:
+                self.on_marked(*entry)
             self._wake.notify()
 
     def stop(self) -> None:
@@ -265,10 +279,10 @@ class FrameSource:
         return self._epoch + position / self._rate
 
     def _take_tickets(self, position: int) -> tuple[int, ...]:
-        tickets = []
+        self._last_taken = []
         while self._agenda and self._agenda[0][0] <= position:
-            tickets.append(self._agenda.pop(0)[1])
-        return tuple(tickets)
+            self._last_taken.append((position, self._agenda.pop(0)[1]))
+        return tuple(ticket for _, ticket in self._last_taken)
 
     def _end_sources(self) -> None:
         if not self._sources_ended:

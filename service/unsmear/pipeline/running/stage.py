@@ -14,12 +14,13 @@ from typing import Any, Literal, Protocol, TypeVar
 import numpy as np
 
 from unsmear.devices.priority import keeping_time
-from unsmear.errors import RunError, UnsmearError
+from unsmear.errors import InputError, RunError, UnsmearError
 from unsmear.formats.frame import Frame
 from unsmear.nodes.core.settings import Settings
 from unsmear.nodes.core.values import Context
 from unsmear.pipeline.planning.stages import ABORT_SECONDS
 from unsmear.pipeline.running.batches import frames_in_a_message
+from unsmear.pipeline.running.callback_feed import CallbackFeed
 from unsmear.pipeline.running.capture import Capture
 from unsmear.pipeline.running.chain import Chain, blaming, build_node, cause_of
 from unsmear.pipeline.running.checkpoints import load_nodes, save_nodes
@@ -84,6 +85,7 @@ class Stage:
         self._captures: dict[int, Capture] = {}
         self._captured: dict[int, Capture] = {}
         self._source: FrameSource | None = None
+        self._feed: CallbackFeed | None = None
         self._position, self._progress = 0, open_progress(None)
         self._load = Load(1.0, 0.0)
         self._thread = threading.Thread(target=self._run, name="unsmear-samples", daemon=True)
@@ -110,6 +112,11 @@ class Stage:
                 spec, self._chain, lambda at: self._emit("sources_ended", position=at)
             )
             self._batch_frames = frames_in_a_message(spec)
+            if spec["pacer"] and spec["pacer"]["direct"]:
+                try:
+                    self._feed = CallbackFeed(spec, self._chain, self._source, self._between_frames)
+                except InputError as error:
+                    self._emit("notice", text=f"{error}; `latency: 0` gives one block instead")
         self._gaps = Gaps(spec, self._chain)
         self._load = Load(spec["rate"], spec["slack"])
         self._progress = open_progress(spec.get("progress"))
@@ -159,6 +166,8 @@ class Stage:
     @_remote("quick")
     def start_stream(self) -> None:
         self._thread.start()
+        if self._feed:
+            self._feed.start()
 
     @_remote("slow")
     def checkpoint(self) -> dict[str, Any] | None:
@@ -213,7 +222,10 @@ class Stage:
     def prepare(
         self, ticket: int, nodes: Mapping[str, Mapping[str, Any]], fade: int, guarded: bool = False
     ) -> None:
+        began = time.monotonic()
         self._chain.prepare(ticket, nodes, fade, guarded)
+        if self._feed:
+            self._feed.admit(ticket, time.monotonic() - began)
 
     @_remote("compiles")
     def check_cost(self, nodes: Mapping[str, Mapping[str, Any]]) -> None:
@@ -367,11 +379,11 @@ class Stage:
             self._busy.release()
 
     @contextmanager
-    def _between_frames(self) -> Iterator[None]:
+    def _between_frames(self) -> Iterator[int]:
         # Python's locks are not fair: without the turnstile a busy loop would starve the caller.
         with self._turnstile, self._busy:
             self._chain.sync()
-            yield
+            yield self._position
 
     def _run(self) -> None:
         try:
@@ -385,6 +397,9 @@ class Stage:
                     self._links.send([Frame(self._position, 0, self._tickets, True, 0.0, signals)])
         except Exception as error:
             self._emit("failed", cause=cause_of(error))
+        finally:
+            if self._feed:
+                self._feed.close()
 
     def _run_to_the_end(self) -> None:
         paced = self._spec["paced"]
