@@ -12,10 +12,11 @@ from benchmarks.timing import Missing
 
 @functools.cache
 def build(source, *libraries, remedy="install a C compiler"):
-    """Compile a C file of this folder for this processor, and load it."""
+    """Compile a C file of this folder for the kernels' processor, and load it."""
     with tempfile.TemporaryDirectory() as folder:
         built = Path(folder) / "driver.so"
-        words = [os.environ.get("CC", "cc"), "-O3", "-march=native", "-shared", "-fPIC"]
+        target = os.environ.get("NUMBA_CPU_NAME", "native")
+        words = [os.environ.get("CC", "cc"), "-O3", f"-march={target}", "-shared", "-fPIC"]
         words += [Path(__file__).with_name(source), "-o", built, *(f"-l{x}" for x in libraries)]
         try:
             subprocess.run(words, check=True, capture_output=True)

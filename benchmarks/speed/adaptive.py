@@ -86,9 +86,9 @@ def block_rls(length=32):
 
 
 def rows():
-    yield row_of(nlms(32), 10)
+    yield row_of(nlms(32), 15)
     yield row_of(nlms(256), 10)
     yield row_of(deciding(normalized=False), 12)
-    yield row_of(deciding(normalized=True), 12)
+    yield row_of(deciding(normalized=True), 20)
     yield row_of(rls(), 30)
     yield row_of(block_rls(), 1)._replace(target="", is_met=None)

@@ -24,6 +24,6 @@ def beside_scipy(title, channels):
 
 
 def rows():
-    yield row_of(beside_scipy("Ten biquads, 8 channels", 8), 3)
+    yield row_of(beside_scipy("Ten biquads, 8 channels", 8), 6)
     beside_scipy("Ten biquads, 2 channels", 2)
     beside_scipy("Ten biquads, 1 channel", 1)

@@ -70,6 +70,9 @@ def rows():
     symbols = np.random.default_rng(1).choice([-1, 1], (2**15, 2)) @ [1, 1j] / np.sqrt(2)
     settings = {"taps": TAPS, "rms": RMS, "length": LENGTH, "step": STEP, "delay": DELAY}
     peers = [flowgraph("", "chain", SAMPLES, symbols=symbols, **settings)]
-    for placement, how, target in (("process", "three ZeroMQ stages", 5), ("inline", "inline", 10)):
+    for placement, how, target in (
+        ("process", "three ZeroMQ stages", 20),
+        ("inline", "inline", 10),
+    ):
         title = f"Channel, noise and {LENGTH}-tap complex LMS, {how}"
         yield row_of(compare(title, ours(placement), peers, TOLERANCE_DB, errors_differ_db), target)

@@ -34,11 +34,11 @@ LONGEST_DIRECT = 64
 def rows():
     np.empty(2**25 - 2**16, np.uint8)  # once this is freed, glibc keeps scipy's temporaries mapped
     races = {length: race(length) for length in LENGTHS}
-    yield row_of(races[64], 3)
+    yield row_of(races[64], 4)
     yield share_of_peak(64)
     worst = min(LENGTHS, key=lambda each: races[each].ratio.median if races[each].peer else np.inf)
     title = f"FIR, 8 to 65,536 taps, at its worst: {worst:,}"
-    yield row_of(races[worst]._replace(title=title), 1)
+    yield row_of(races[worst]._replace(title=title), 1.1)
 
 
 def signal_and_taps(length, samples):
@@ -117,7 +117,7 @@ def share_of_peak(length, rounds=25):
     try:
         loop = build("multiply_add.c").multiply_add
     except Missing as error:
-        return Row(title, "", f"missing: {error}", "", "60%")
+        return Row(title, "", f"missing: {error}", "", "75%")
     loop.restype, work = ctypes.c_long, ours(x, taps).prepare()
 
     def peak():
@@ -130,7 +130,7 @@ def share_of_peak(length, rounds=25):
     share, (achieved, most) = Spread.of(100 * rates[:, 0] / rates[:, 1]), np.median(rates, axis=0)
     print(f"{title}\n  {figure(achieved)} of {figure(most)} G multiply-adds a second: {share}%")
     against = f"multiply-adds alone, {figure(most)}"
-    return Row(title, f"{figure(achieved)} G/s", against, f"{share}%", "60%", share.median >= 60)
+    return Row(title, f"{figure(achieved)} G/s", against, f"{share}%", "75%", share.median >= 75)
 
 
 def _rate(count_of_work, repeats=21):

@@ -25,7 +25,6 @@ from unsmear.formats.frame import Frame
 RATE, BLOCK, STAGES = 48000, 256, 4
 ROUNDS, BLOCKS, WARM_UP = 7, 400, 20
 GAINS = (2.0, -0.25, 4.0, -1.0)
-TARGET = 1.5
 PATIENCE_MS = 10_000
 
 RELAY = """
@@ -104,7 +103,7 @@ def rows():
     # In this process the stopwatch would have to share the interpreter with our controller.
     with ProcessPoolExecutor(1, get_context("spawn")) as user:
         rounds = [[delays_ms(line, user) for line in (stages, relays)] for _ in range(ROUNDS)]
-    for name, percent in (("median", 50), ("99th percentile", 99)):
+    for name, percent, target in (("median", 50, 1.2), ("99th percentile", 99, 1.5)):
         own, bare = np.percentile(rounds, percent, axis=2).T
         ratio = Spread.of(own / bare)
         print(f"  {name:16} unsmear {Spread.of(own)} ms, bare {Spread.of(bare)} ms: {ratio} x")
@@ -113,6 +112,6 @@ def rows():
             f"{figure(np.median(own))} ms",
             f"bare pyzmq relays, {figure(np.median(bare))}",
             f"{ratio} x as long",
-            f"at most {TARGET:g} x",
-            ratio.median <= TARGET,
+            f"at most {target:g} x",
+            ratio.median <= target,
         )

@@ -26,7 +26,7 @@ def rows():
         convolvers.liquid(x[:4096], taps),
     ]
     title = f"FIR, {LENGTH:,} taps, blocks of {BLOCK}"
-    yield row_of(compare(title, ours(x, taps, BLOCK), peers), 2)
+    yield row_of(compare(title, ours(x, taps, BLOCK), peers), 6)
     yield slowest_blocks(f"{title}: 99.9% take under", x, taps)
 
 

@@ -34,4 +34,4 @@ def rows():
     example = (n**2 / 50 - 1) * np.exp(-(n**2) / 100)
     yield row_of(beside_fir(example, design.multirate(example, 4, 25, 25)), 1.5)
     narrow = signal.firwin(1024, 0.02, window=("kaiser", 8))
-    yield row_of(beside_fir(narrow, design.cheapest_multirate(narrow, 60)), 3)
+    yield row_of(beside_fir(narrow, design.cheapest_multirate(narrow, 60)), 3.5)

@@ -22,6 +22,8 @@ FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 _ARRAY_FIELDS = ("meminfo", "parent", "nitems", "itemsize", "data", "shape", "strides")
 _SOURCE = Path(__file__).parent
 
+llvmlite.binding.initialize_native_target()
+llvmlite.binding.initialize_native_asmprinter()
 llvmlite.binding.initialize_native_asmparser()  # for the inline assembly on ARM64
 
 try:
@@ -93,11 +95,20 @@ def words_of(array: Any) -> list[int]:
 @functools.cache
 def vector_bytes() -> int:
     """The width of the target's SIMD registers: 64 for AVX-512, 32 for AVX, 16 for NEON and SSE."""
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = llvmlite.binding.get_host_cpu_features().flatten()
-    present = features.split(",")
-    return 64 if "+avx512f" in present else 32 if "+avx" in present else 16
+    llvm, config = llvmlite.binding, numba.config
+    if config.CPU_NAME is None and config.CPU_FEATURES is None:
+        has = llvm.get_host_cpu_features() if config.ENABLE_AVX else {}
+        return 64 if has.get("avx512f") else 32 if has.get("avx") else 16
+    # A processor's name implies features, so see which registers LLVM takes for a wide vector.
+    features = config.CPU_FEATURES
+    machine = llvm.Target.from_default_triple().create_target_machine(
+        config.CPU_NAME or llvm.get_host_cpu_name(),
+        llvm.get_host_cpu_features().flatten() if features is None else features,
+    )
+    wide = "<16 x float>"
+    probe = f"define {wide} @f({wide} %x) {{ %y = fadd {wide} %x, %x\n ret {wide} %y }}"
+    assembly = machine.emit_assembly(llvm.parse_assembly(probe))
+    return 64 if "zmm" in assembly else 32 if "ymm" in assembly else 16
 
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:

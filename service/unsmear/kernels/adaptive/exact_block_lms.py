@@ -15,6 +15,7 @@ import numpy as np
 
 from unsmear.kernels.adaptive import guards
 from unsmear.kernels.adaptive.outliers import REFERENCE_PEAK, note_levels
+from unsmear.kernels.jit import vector_bytes
 from unsmear.kernels.radio.slicer import Slicer, decide
 from unsmear.kernels.simd import reductions as lanes
 from unsmear.kernels.simd import split_complex as p
@@ -44,6 +45,8 @@ _BY_LAG, _TO_END, _LEVEL_IN, _LEVEL_OUT, _GAINS = range(0, 5 * LANES, LANES)
 _LEAST, _LOUD, _MOST = range(5 * LANES, 5 * LANES + 3)
 # Running sums keep the rounding of the loudest window, so they start afresh after such a fall.
 _FALL = 1 / 256
+# Whether the registers hold four complex sums.
+_HAS_ROOM = vector_bytes() == 64
 _LEVEL_KEEP = (1 - guards.LEVEL_RATE) ** LANES
 
 
@@ -178,8 +181,12 @@ def filter_lanes(weights: Planes, line: Planes, count: int, conjugated: bool) ->
     for i in range(0, count, 4):
         a = _with_term(a, weights, line, i, conjugated)
         b = _with_term(b, weights, line, i + 1, conjugated)
-        c = _with_term(c, weights, line, i + 2, conjugated)
-        d = _with_term(d, weights, line, i + 3, conjugated)
+        if len(line) == 1 or _HAS_ROOM:
+            c = _with_term(c, weights, line, i + 2, conjugated)
+            d = _with_term(d, weights, line, i + 3, conjugated)
+        else:
+            a = _with_term(a, weights, line, i + 2, conjugated)
+            b = _with_term(b, weights, line, i + 3, conjugated)
     return p.plus(p.plus(a, b), p.plus(c, d))
 
 

@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from unsmear.kernels.jit import bare_kernel, cgutils
+from unsmear.kernels.jit import bare_kernel, cgutils, vector_bytes
 from unsmear.kernels.simd.pointers import on_stack
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.vectors import (
@@ -24,7 +24,7 @@ from unsmear.kernels.simd.vectors import (
     Pointer,
     add_product,
     copy_vectors,
-    load,
+    loader,
     pointer,
     routine,
     shuffle,
@@ -36,6 +36,9 @@ WIDTHS = [2**power for power in range(LANES.bit_length())]
 #: Values that pass through one rank before the next takes them.
 _CHUNK = 64 * LANES
 _CHUNK_AND_MARGINS = _CHUNK + 2 * LANES
+#: Without AVX-512 a rank's state does not fit in the registers, so it runs a half at a time.
+_PART = LANES if vector_bytes() == 64 else LANES // 2
+load = loader(lambda dtype: _PART)
 
 
 @intrinsic
@@ -47,20 +50,22 @@ def _move_down(typing: Any, vector: Any, leaving: Any, entering: Any, width: Any
         result = cgutils.alloca_once_value(builder, old)
         for count in WIDTHS:  # a shuffle is fast only if its lanes are constants
             with builder.if_then(builder.icmp_signed("==", args[3], args[3].type(count))):
+                count = min(count, _PART)
                 part = ir.VectorType(old.type.element, count).as_pointer()
                 lowest = shuffle(builder, old, old, range(count))
                 builder.store(lowest, builder.bitcast(args[1], part), align=8)
                 new = builder.load(builder.bitcast(args[2], part), align=8)
-                new = shuffle(builder, new, new, [lane % count for lane in range(LANES)])
-                builder.store(shuffle(builder, old, new, range(count, count + LANES)), result)
+                new = shuffle(builder, new, new, [lane % count for lane in range(_PART)])
+                builder.store(shuffle(builder, old, new, range(count, count + _PART)), result)
         return builder.load(result)
 
     return vector(vector, leaving, entering, types.intp), emit
 
 
 @routine
-def _run_rank(work: Pointer, count: int, width: int, row: Pointer, state: Pointer) -> None:
-    """Filter `count` values in place."""
+def _run_part(work: Pointer, count: int, width: int, row: Pointer, state: Pointer) -> None:
+    """Filter `count` values in place. Each pointer is to the part's first lane."""
+    entry = max(width, _PART) - LANES
     b0, b1, b2 = load(row, 0), load(row, LANES), load(row, 2 * LANES)
     a1, a2 = load(row, 3 * LANES), load(row, 4 * LANES)
     x1, x2 = load(state, 0), load(state, LANES)
@@ -72,10 +77,14 @@ def _run_rank(work: Pointer, count: int, width: int, row: Pointer, state: Pointe
             store(state, LANES, x2)
             store(state, 2 * LANES, y1)
             store(state, 3 * LANES, y2)
-        x0 = _move_down(y1, pointer(work, at - LANES), pointer(work, at), width)
+        x0 = _move_down(y1, pointer(work, at - LANES), pointer(work, at + entry), width)
         # The newest values come last: they are all that a step has to wait for.
         older = subtract_product(add_product(b2 * x2, b1, x1), a2, y2)
-        x1, x2, y1, y2 = x0, x1, add_product(subtract_product(older, a1, y1), b0, x0), y1
+        if width >= LANES // 2:  # x0 is a whole register, so it comes with no shuffle
+            y0 = subtract_product(add_product(older, b0, x0), a1, y1)
+        else:
+            y0 = add_product(subtract_product(older, a1, y1), b0, x0)
+        x1, x2, y1, y2 = x0, x1, y0, y1
 
 
 @routine
@@ -120,8 +129,10 @@ def run_biquads(
             _copy_rows(work, width, pointer(x, offset), columns, size, used)
             copy_vectors(spare, state, held)
             for rank in range(ranks):
-                row = pointer(coefficients, rank * 5 * LANES)
-                _run_rank(work, count, width, row, pointer(state, rank * 4 * LANES))
+                for lane in range(LANES - _PART, -1, -_PART):
+                    row = pointer(coefficients, rank * 5 * LANES + lane)
+                    own = pointer(state, rank * 4 * LANES + lane)
+                    _run_part(pointer(work, lane), count, width, row, own)
             sound = True
             for i in range(count):
                 sound &= abs(work[i]) <= limit

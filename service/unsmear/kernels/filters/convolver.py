@@ -20,10 +20,12 @@ from unsmear.kernels.filters.partitioned_convolution import (
     USED,
     convolve,
 )
+from unsmear.kernels.jit import vector_bytes
 from unsmear.kernels.simd.vectors import LANES, aligned_zeros
 from unsmear.kernels.steps.table import Block, Call
 
-_LONGEST_DIRECT = 128
+# Where transforms overtake direct form. The narrower the vectors, the more a tap costs.
+_LONGEST_DIRECT = {64: 128, 32: 112, 16: 96}[vector_bytes()]
 # A level works on up to this many frames together, which then share what they fetch.
 _BATCH = 8
 # Values taken in at a time: few enough to stay in the first cache, unless a batch needs more.

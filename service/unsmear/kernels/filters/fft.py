@@ -7,8 +7,8 @@ of sign, and overlap-save throws away what wraps. So no real-signal step is need
 products are taken the bins may stay in digit-reversed order.
 
 Each pass splits every factor z^n - w^4 into the four z^(n/4) - w j^k. The outer passes work in
-place, down to factors of degree CODELET. The last three passes of each then run in registers, as a
-codelet, so a caller can store the result where it likes, or sum products straight into the inverse.
+place, down to factors of degree CODELET. The last three passes of each then run as a codelet, one
+register's lanes at a time, and a caller can sum products straight into the inverse.
 A spectrum is N real parts followed by N imaginary parts. N is CODELET times a power of 4.
 """
 
@@ -16,6 +16,7 @@ from functools import cache
 
 import numpy as np
 
+from unsmear.kernels.simd.pointers import on_stack
 from unsmear.kernels.simd.vectors import (
     LANES,
     Pointer,
@@ -28,16 +29,20 @@ from unsmear.kernels.simd.vectors import (
     deinterleave_in_fours,
     interleave,
     load,
+    load_native,
+    load_native_quad,
     load_quad,
+    native_lanes,
     pointer,
     routine,
-    spread,
+    spread_native,
     store,
     store_quad,
     subtract_product,
 )
 
 CODELET = 4 * LANES
+_BOTH_PARTS = 2 * CODELET
 #: Values in the twiddles of one codelet.
 CODELET_TWIDDLES = 12 * LANES
 
@@ -76,15 +81,15 @@ def spectra_of(taps: np.ndarray, size: int) -> np.ndarray:
 
 @routine
 def _shared(w: Pointer) -> tuple[Vector, ...]:
-    return spread(w[0]), spread(w[1]), spread(w[2]), spread(w[3]), spread(w[4]), spread(w[5])
+    return (
+        spread_native(w[0]), spread_native(w[1]), spread_native(w[2]),
+        spread_native(w[3]), spread_native(w[4]), spread_native(w[5]),
+    )  # fmt: skip
 
 
 @routine
 def _by_lane(w: Pointer) -> tuple[Vector, ...]:
-    return (
-        load(w, 0), load(w, LANES), load(w, 2 * LANES),
-        load(w, 3 * LANES), load(w, 4 * LANES), load(w, 5 * LANES),
-    )  # fmt: skip
+    return (*load_native_quad(w), load_native(w, 4 * LANES), load_native(w, 5 * LANES))
 
 
 @routine
@@ -114,8 +119,14 @@ def _inverse_butterfly(re: Quad, im: Quad, w: tuple[Vector, ...]) -> tuple[Quad,
 
 
 @routine
-def _fours_transposed(quad: Quad) -> Quad:
-    """Lanes 4j to 4j + 3 of vector k become lanes 4k to 4k + 3 of vector j."""
+def _load_parts(re: Pointer, im: Pointer, at: int, step: int) -> tuple[Quad, Quad]:
+    return load_native_quad(pointer(re, at), step), load_native_quad(pointer(im, at), step)
+
+
+@routine
+def _fours_transposed(source: Pointer, lane: int) -> Quad:
+    """Lanes 4j to 4j + 3 of vector k become lanes 4k to 4k + 3 of vector j. Gives one slice."""
+    quad = load_native_quad(pointer(source, 4 * lane), native_lanes(source))
     low, high = deinterleave_fours(quad[0], quad[1]), deinterleave_fours(quad[2], quad[3])
     ac, bd = deinterleave_fours(low[0], high[0]), deinterleave_fours(low[1], high[1])
     return ac[0], bd[0], ac[1], bd[1]
@@ -138,8 +149,8 @@ def forward_outer(
     while quarter >= CODELET:
         for start in range(0, size, 4 * quarter):
             turns, w = _shared(w), pointer(w, 6)
-            for i in range(start, start + quarter, LANES):
-                a, b = load_quad(pointer(re, i), quarter), load_quad(pointer(im, i), quarter)
+            for i in range(start, start + quarter, native_lanes(re)):
+                a, b = _load_parts(re, im, i, quarter)
                 a, b = _butterfly(a, b, turns)
                 store_quad(pointer(to_re, i), a, quarter)
                 store_quad(pointer(to_im, i), b, quarter)
@@ -156,8 +167,8 @@ def inverse_outer(re: Pointer, im: Pointer, size: int, w: Pointer) -> None:
         while start:
             start, w = start - 4 * quarter, pointer(w, -6)
             turns = _shared(w)
-            for i in range(start, start + quarter, LANES):
-                a, b = load_quad(pointer(re, i), quarter), load_quad(pointer(im, i), quarter)
+            for i in range(start, start + quarter, native_lanes(re)):
+                a, b = _load_parts(re, im, i, quarter)
                 a, b = _inverse_butterfly(a, b, turns)
                 store_quad(pointer(re, i), a, quarter)
                 store_quad(pointer(im, i), b, quarter)
@@ -165,17 +176,41 @@ def inverse_outer(re: Pointer, im: Pointer, size: int, w: Pointer) -> None:
 
 
 @routine
-def forward_codelet(re: Quad, im: Quad, first: Pointer, within: Pointer) -> tuple[Quad, Quad]:
-    re, im = _butterfly(re, im, _shared(first))
-    re, im = _butterfly(_fours_transposed(re), _fours_transposed(im), _by_lane(within))
-    return _butterfly(_transposed(re), _transposed(im), _by_lane(pointer(within, 6 * LANES)))
+def forward_codelet(re: Pointer, im: Pointer, to: Pointer, first: Pointer, within: Pointer) -> None:
+    """`to` takes CODELET real parts, then as many imaginary ones."""
+    spare = on_stack(_BOTH_PARTS, re)
+    for lane in range(0, LANES, native_lanes(re)):
+        a, b = _load_parts(re, im, lane, np.intp(LANES))
+        a, b = _butterfly(a, b, _shared(first))
+        _store_parts(spare, pointer(spare, CODELET), lane, a, b)
+    for lane in range(0, LANES, native_lanes(re)):
+        a, b = _fours_transposed(spare, lane), _fours_transposed(pointer(spare, CODELET), lane)
+        a, b = _butterfly(a, b, _by_lane(pointer(within, lane)))
+        turns = _by_lane(pointer(within, 6 * LANES + lane))
+        a, b = _butterfly(_transposed(a), _transposed(b), turns)
+        _store_parts(to, pointer(to, CODELET), lane, a, b)
 
 
 @routine
-def inverse_codelet(re: Quad, im: Quad, first: Pointer, within: Pointer) -> tuple[Quad, Quad]:
-    re, im = _inverse_butterfly(re, im, _by_lane(pointer(within, 6 * LANES)))
-    re, im = _inverse_butterfly(_transposed(re), _transposed(im), _by_lane(within))
-    return _inverse_butterfly(_fours_transposed(re), _fours_transposed(im), _shared(first))
+def begin_inverse_codelet(re: Quad, im: Quad, lane: int, spare: Pointer, within: Pointer) -> None:
+    """For each slice of a codelet's spectrum. `spare` has room for 2 * CODELET."""
+    re, im = _inverse_butterfly(re, im, _by_lane(pointer(within, 6 * LANES + lane)))
+    re, im = _inverse_butterfly(_transposed(re), _transposed(im), _by_lane(pointer(within, lane)))
+    _store_parts(spare, pointer(spare, CODELET), lane, re, im)
+
+
+@routine
+def finish_inverse_codelet(spare: Pointer, re: Pointer, im: Pointer, first: Pointer) -> None:
+    for lane in range(0, LANES, native_lanes(re)):
+        a, b = _fours_transposed(spare, lane), _fours_transposed(pointer(spare, CODELET), lane)
+        a, b = _inverse_butterfly(a, b, _shared(first))
+        _store_parts(re, im, lane, a, b)
+
+
+@routine
+def _store_parts(re: Pointer, im: Pointer, at: int, a: Quad, b: Quad) -> None:
+    store_quad(pointer(re, at), a)
+    store_quad(pointer(im, at), b)
 
 
 @cache
@@ -212,12 +247,12 @@ def forward(re: Pointer, im: Pointer, spectrum: Pointer, size: int, twiddles: Po
     """The spectrum of `size` samples at `re` followed by `size` at `im`."""
     shared = pointer(twiddles, size // CODELET * CODELET_TWIDDLES)
     re, im, w = forward_outer(re, im, spectrum, pointer(spectrum, size), size, shared)
+    both = on_stack(_BOTH_PARTS, re)
     for codelet in range(size // CODELET):
         at, within = codelet * CODELET, pointer(twiddles, codelet * CODELET_TWIDDLES)
-        a, b = load_quad(pointer(re, at)), load_quad(pointer(im, at))
-        a, b = forward_codelet(a, b, pointer(w, 6 * codelet), within)
-        _store_interleaved(spectrum, at, a)
-        _store_interleaved(spectrum, size + at, b)
+        forward_codelet(pointer(re, at), pointer(im, at), both, pointer(w, 6 * codelet), within)
+        _store_interleaved(spectrum, at, load_quad(both))
+        _store_interleaved(spectrum, size + at, load_quad(pointer(both, CODELET)))
 
 
 @routine
@@ -225,12 +260,16 @@ def inverse(spectrum: Pointer, size: int, twiddles: Pointer) -> None:
     """Undoes `forward` in place, times `size`."""
     codelets = size // CODELET
     w = pointer(twiddles, codelets * CODELET_TWIDDLES + 2 * (codelets - 1))
+    spare = on_stack(_BOTH_PARTS, spectrum)
     for codelet in range(codelets):
         at, within = codelet * CODELET, pointer(twiddles, codelet * CODELET_TWIDDLES)
-        a, b = _load_interleaved(spectrum, at), _load_interleaved(spectrum, size + at)
-        a, b = inverse_codelet(a, b, pointer(w, 6 * codelet), within)
-        store_quad(pointer(spectrum, at), a)
-        store_quad(pointer(spectrum, size + at), b)
+        re, im = pointer(spectrum, at), pointer(spectrum, size + at)
+        store_quad(spare, _load_interleaved(spectrum, at))
+        store_quad(pointer(spare, CODELET), _load_interleaved(spectrum, size + at))
+        for lane in range(0, LANES, native_lanes(re)):
+            a, b = _load_parts(spare, pointer(spare, CODELET), lane, np.intp(LANES))
+            begin_inverse_codelet(a, b, lane, spare, within)
+        finish_inverse_codelet(spare, re, im, pointer(w, 6 * codelet))
     inverse_outer(spectrum, pointer(spectrum, size), size, w)
 
 

@@ -17,6 +17,7 @@ many of those stretches as fit in a vector.
 import numpy as np
 
 from unsmear.kernels.jit import bare_kernel
+from unsmear.kernels.simd.pointers import on_stack
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 from unsmear.kernels.simd.unrolling import keep_rolled
 from unsmear.kernels.simd.vectors import (
@@ -28,10 +29,14 @@ from unsmear.kernels.simd.vectors import (
     deinterleave,
     interleave,
     load,
+    load_native,
+    load_native_quad,
     load_quad,
+    native_lanes,
     pointer,
     routine,
     spread,
+    spread_native,
     store,
     store_quad,
     zeros_like,
@@ -42,6 +47,7 @@ SHARED = LANES // 2
 PACKED = (2, 4)
 #: Frames worked out together.
 GROUP = 8
+_GROUP_VALUES = GROUP * LANES
 
 
 @routine
@@ -67,7 +73,7 @@ def _add_four(sums: Quad, taps: Vector, x: Quad) -> Quad:
 
 @routine
 def _spread_four(x: Pointer) -> Quad:
-    return spread(x[0]), spread(x[1]), spread(x[2]), spread(x[3])
+    return spread_native(x[0]), spread_native(x[1]), spread_native(x[2]), spread_native(x[3])
 
 
 @routine
@@ -88,24 +94,42 @@ def _put(to: Pointer, offset: int, value: Vector, add: bool) -> None:
 
 
 @routine
+def _store_group(to: Pointer, early: Quad, late: Quad, step: int) -> None:
+    store_quad(to, early, step)
+    store_quad(pointer(to, 4 * step), late, step)
+
+
+@routine
+def _load_group(source: Pointer) -> tuple[Quad, Quad]:
+    return load_quad(source), load_quad(pointer(source, 4 * LANES))
+
+
+@routine
 def _slide(x: Pointer, step: int, part: int, taps: Pointer, length: int) -> tuple[Quad, Quad]:
     """The products for eight windows `step` apart, with `part` taps in each vector.
 
     Taps `step` apart meet the same samples, one window on: one load serves eight products.
     """
-    zero = zeros_like(load(taps, 0))
-    early = late = zero, zero, zero, zero
-    for first in range(0, min(step, length), part):
-        a, b = load_quad(pointer(x, first), step), load_quad(pointer(x, first + 4 * step), step)
-        k = first
-        while True:
-            keep_rolled()
-            early, late = _add_four(early, load(taps, 0), a), _add_four(late, load(taps, 0), b)
-            k, taps = k + step, pointer(taps, LANES)
-            if k >= length:
-                break
-            a, b = (a[1], a[2], a[3], b[0]), (b[1], b[2], b[3], load(x, k + 7 * step))
-    return early, late
+    zero, slices = zeros_like(load_native(taps, 0)), on_stack(_GROUP_VALUES, taps)
+    for lane in range(0, LANES, native_lanes(taps)):
+        early = late = zero, zero, zero, zero
+        row, window = pointer(taps, lane), pointer(x, lane)
+        # Past the step, a vector of taps holds zeros.
+        for first in range(0, min(step - lane * (part == LANES), length), part):
+            a = load_native_quad(pointer(window, first), step)
+            b = load_native_quad(pointer(window, first + 4 * step), step)
+            k = first
+            while True:
+                keep_rolled()
+                tap = load_native(row, 0)
+                early, late = _add_four(early, tap, a), _add_four(late, tap, b)
+                k, row = k + step, pointer(row, LANES)
+                if k >= length:
+                    break
+                newest = load_native(window, k + 7 * step)
+                a, b = (a[1], a[2], a[3], b[0]), (b[1], b[2], b[3], newest)
+        _store_group(pointer(slices, lane), early, late, np.intp(LANES))
+    return _load_group(slices)
 
 
 @routine
@@ -159,23 +183,23 @@ def _hold(to: Pointer, kept: Pointer, count: int, factor: int) -> None:
 def _add_frames(
     early: Quad, late: Quad, x: Pointer, factor: int, step: int, h: Pointer, ages: int, width: int
 ) -> tuple[Quad, Quad]:
-    """One vector of each of eight frames. x is the first's newest sample, held or as kept."""
+    """One slice of each of eight frames. x is the first's newest sample, held or as kept."""
     if factor > SHARED:
         for age in range(ages):
             keep_rolled()
-            taps = load(h, age * width)
+            taps = load_native(h, age * width)
             early = _add_four(early, taps, _spread_four(pointer(x, -age)))
             late = _add_four(late, taps, _spread_four(pointer(x, 4 - age)))
     else:
         # Four at a time: the addresses of eight frames do not fit in the registers.
         for age in range(ages):
             keep_rolled()
-            held = load_quad(pointer(x, -age * factor), step)
-            early = _add_four(early, load(h, age * LANES), held)
+            held = load_native_quad(pointer(x, -age * factor), step)
+            early = _add_four(early, load_native(h, age * LANES), held)
         for age in range(ages):
             keep_rolled()
-            held = load_quad(pointer(x, 4 * step - age * factor), step)
-            late = _add_four(late, load(h, age * LANES), held)
+            held = load_native_quad(pointer(x, 4 * step - age * factor), step)
+            late = _add_four(late, load_native(h, age * LANES), held)
     return early, late
 
 
@@ -187,15 +211,15 @@ def _add_phases(
     if factor == 2:
         for age in range(ages):
             keep_rolled()
-            kept = load_quad(pointer(x, -age), np.intp(LANES))
-            early = _add_four(early, spread(h[age * LANES]), kept)
-            late = _add_four(late, spread(h[age * LANES + 1]), kept)
+            kept = load_native_quad(pointer(x, -age), np.intp(LANES))
+            early = _add_four(early, spread_native(h[age * LANES]), kept)
+            late = _add_four(late, spread_native(h[age * LANES + 1]), kept)
     else:
         for age in range(ages):
             keep_rolled()
             taps = _spread_four(pointer(h, age * LANES))
-            early = _add_four(early, load(x, -age), taps)
-            late = _add_four(late, load(x, LANES - age), taps)
+            early = _add_four(early, load_native(x, -age), taps)
+            late = _add_four(late, load_native(x, LANES - age), taps)
     return early, late
 
 
@@ -224,21 +248,23 @@ def _interpolate(
 ) -> None:
     """A group of frames, `step` apart. Planes of x are `pitch` apart, and those of h `h_pitch`."""
     (x, pitch), (routes, terms), (h, h_pitch, ages, width) = source, routing, phases
-    zero = zeros_like(load(h, 0))
+    zero, slices, lanes = zeros_like(load_native(h, 0)), on_stack(_GROUP_VALUES, h), native_lanes(h)
     # Last lanes first: what they write past a frame's end is then written over.
-    for lane in range(width - LANES, -1, -LANES):
+    for lane in range((step - 1) & -lanes, -1, -lanes):
         early = late = zero, zero, zero, zero
         for term in range(terms):
-            row = pointer(x, routes[2 * term] * pitch)
-            table = pointer(h, routes[2 * term + 1] * h_pitch + lane)
+            row = pointer(x, routes[2 * term] * pitch + lane * (factor <= SHARED))
+            table = pointer(h, routes[2 * term + 1] * h_pitch)
             if factor in PACKED:
                 early, late = _add_phases(early, late, row, factor, table, ages)
             else:
+                table = pointer(table, lane)
                 early, late = _add_frames(early, late, row, factor, step, table, ages, width)
-        if factor in PACKED:
-            early, late = _merge_phases(early, late, factor)
-        store_quad(pointer(to, lane), early, step)
-        store_quad(pointer(to, lane + 4 * step), late, step)
+        _store_group(pointer(slices if factor in PACKED else to, lane), early, late, step)
+    if factor in PACKED:
+        first, second = _load_group(slices)
+        first, second = _merge_phases(first, second, factor)
+        _store_group(to, first, second, step)
 
 
 @bare_kernel

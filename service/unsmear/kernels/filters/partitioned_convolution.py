@@ -17,30 +17,42 @@ A level's frame f is the 2 * SIZE samples before sample f * SIZE. It is the last
 SIZE outputs that start there.
 """
 
+from typing import Any
+
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from unsmear.kernels.filters.fft import (
     CODELET,
     CODELET_TWIDDLES,
+    begin_inverse_codelet,
+    finish_inverse_codelet,
     forward_codelet,
     forward_outer,
-    inverse_codelet,
     inverse_outer,
 )
-from unsmear.kernels.jit import bare_kernel
+from unsmear.kernels.jit import bare_kernel, cgutils
+from unsmear.kernels.simd.pointers import on_stack
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
+from unsmear.kernels.simd.unrolling import keep_rolled
 from unsmear.kernels.simd.vectors import (
     LANES,
     Pointer,
     Quad,
+    Vector,
     add_product,
     deinterleave,
+    emit_load,
+    emit_multiply_add,
+    emit_spread,
     interleave,
     load,
-    load_quad,
+    load_native,
+    load_native_quad,
+    native_lanes,
     pointer,
     routine,
-    spread,
     store,
     store_quad,
     subtract_product,
@@ -58,6 +70,7 @@ HEAD, HISTORY, PENDING, SCRATCH, HEADER = range(8, 13)
 # A level's row: sizes, the next frame to transform and to make output from, then offsets.
 SIZE, PARTITIONS, SLOTS, TRANSFORMED, USED, FILTERS, SPECTRA, SHARED, WITHIN, ROW = range(10)
 
+#: A register's lanes of each of eight neighbouring vectors.
 Chunk = tuple[Quad, Quad]
 
 
@@ -89,56 +102,58 @@ def _interleave_output(y: Pointer, sums: Pointer, planes: int, count: int) -> No
 
 
 @routine
-def _add_products(total: Quad, a: Quad, b: Quad) -> Quad:
-    return (
-        add_product(total[0], a[0], b[0]),
-        add_product(total[1], a[1], b[1]),
-        add_product(total[2], a[2], b[2]),
-        add_product(total[3], a[3], b[3]),
-    )
-
-
-@routine
-def _subtract_products(total: Quad, a: Quad, b: Quad) -> Quad:
-    return (
-        subtract_product(total[0], a[0], b[0]),
-        subtract_product(total[1], a[1], b[1]),
-        subtract_product(total[2], a[2], b[2]),
-        subtract_product(total[3], a[3], b[3]),
-    )
-
-
-@routine
 def _load_chunk(source: Pointer) -> Chunk:
-    return load_quad(source), load_quad(pointer(source, CODELET))
+    return load_native_quad(source), load_native_quad(pointer(source, CODELET))
 
 
 @routine
 def _zero_chunk(like: Pointer) -> Chunk:
-    zero = zeros_like(load(like, 0))
+    zero = zeros_like(load_native(like, 0))
     return (zero, zero, zero, zero), (zero, zero, zero, zero)
 
 
-@routine
-def _add_tap(sums: Chunk, x: Pointer, taps: Pointer, k: int) -> Chunk:
-    tap, past = spread(taps[k]), _load_chunk(pointer(x, -k))
-    quad = tap, tap, tap, tap
-    return _add_products(sums[0], quad, past[0]), _add_products(sums[1], quad, past[1])
+@intrinsic(prefer_literal=True)
+def _add_taps(typing: Any, sums: Any, x: Any, taps: Any, count: Any) -> Any:
+    """Add `count` taps that are LANES apart, and so read the same vectors of x.
+
+    With four, 11 loads serve 32 products. Each is used up at once, so 13 registers are enough.
+    """
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        unpack = cgutils.unpack_tuple
+        totals = [v for quad in unpack(builder, args[0]) for v in unpack(builder, quad)]
+        kind, offset = totals[0].type, context.get_value_type(types.intp)
+        factors = [
+            emit_spread(builder, builder.load(builder.gep(args[2], [offset(k * LANES)])), kind)
+            for k in range(count.literal_value)
+        ]
+        for index in range(len(totals) - 1, -len(factors), -1):
+            past = emit_load(builder, args[1], offset(index * LANES), kind)
+            for k, factor in enumerate(factors, index):
+                if 0 <= k < len(totals):
+                    totals[k] = emit_multiply_add(builder, totals[k], factor, past)
+        quads = [context.make_tuple(builder, sums.dtype, totals[k : k + 4]) for k in (0, 4)]
+        return context.make_tuple(builder, sums, quads)
+
+    return sums(sums, x, taps, count), emit
 
 
 @routine
 def _add_direct(sums: Chunk, x: Pointer, taps: Pointer, length: int) -> Chunk:
     """sums[n] + sum of taps[k] x[n - k]."""
     fours, twos = length & -4 * LANES, length & -2 * LANES
-    # Taps LANES apart read the same vectors: with four of them, 11 loads serve 32 products.
     for group in range(0, fours, 4 * LANES):
         for k in range(group, group + LANES):
-            sums = _add_tap(_add_tap(sums, x, taps, k), x, taps, k + LANES)
-            sums = _add_tap(_add_tap(sums, x, taps, k + 2 * LANES), x, taps, k + 3 * LANES)
+            keep_rolled()
+            sums = _add_taps(sums, pointer(x, -k), pointer(taps, k), 4)
     for k in range(fours, twos - LANES):
-        sums = _add_tap(_add_tap(sums, x, taps, k), x, taps, k + LANES)
+        keep_rolled()
+        sums = _add_taps(sums, pointer(x, -k), pointer(taps, k), 2)
     for k in range(twos, length):
-        sums = _add_tap(sums, x, taps, k)
+        keep_rolled()
+        sums = _add_taps(sums, pointer(x, -k), pointer(taps, k), 1)
     return sums
 
 
@@ -160,32 +175,34 @@ def _transform_frames(
                 pointer(ring, older), pointer(ring, newer), spare_re, spare_im, size, shared
             )
             for codelet in range(size // CODELET):
-                a, b = (
-                    load_quad(pointer(re, codelet * CODELET)),
-                    load_quad(pointer(im, codelet * CODELET)),
-                )
-                a, b = forward_codelet(
-                    a, b, pointer(w, 6 * codelet), pointer(within, codelet * CODELET_TWIDDLES)
-                )
+                a, b = pointer(re, codelet * CODELET), pointer(im, codelet * CODELET)
                 to = pointer(spectra, 2 * CODELET * (codelet * slots + slot))
-                store_quad(to, a)
-                store_quad(pointer(to, CODELET), b)
+                turns = pointer(within, codelet * CODELET_TWIDDLES)
+                forward_codelet(a, b, to, pointer(w, 6 * codelet), turns)
             older, slot = newer, slot + 1 if slot + 1 < slots else 0
     level[TRANSFORMED] = end
+
+
+@routine
+def _add_bins(total: Chunk, x: Pointer, h: Pointer, k: int) -> tuple[Vector, Vector]:
+    at = k * LANES
+    xr, xi = load_native(x, at), load_native(x, at + CODELET)
+    hr, hi = load_native(h, at), load_native(h, at + CODELET)
+    re = subtract_product(add_product(total[0][k], xr, hr), xi, hi)
+    return re, add_product(add_product(total[1][k], xr, hi), xi, hr)
 
 
 @routine
 def _add_partitions(
     total: Chunk, spectra: Pointer, slot: int, slots: int, filters: Pointer, partitions: int
 ) -> Chunk:
-    re, im = total
     for age in range(partitions):
-        xr, xi = _load_chunk(pointer(spectra, 2 * CODELET * slot))
-        hr, hi = _load_chunk(pointer(filters, 2 * CODELET * age))
-        re = _subtract_products(_add_products(re, xr, hr), xi, hi)
-        im = _add_products(_add_products(im, xr, hi), xi, hr)
+        x, h = pointer(spectra, 2 * CODELET * slot), pointer(filters, 2 * CODELET * age)
+        a, b = _add_bins(total, x, h, np.intp(0)), _add_bins(total, x, h, np.intp(1))
+        c, d = _add_bins(total, x, h, np.intp(2)), _add_bins(total, x, h, np.intp(3))
+        total = (a[0], b[0], c[0], d[0]), (a[1], b[1], c[1], d[1])
         slot = (slot if slot else slots) - 1
-    return re, im
+    return total
 
 
 @routine
@@ -196,6 +213,7 @@ def _use_frames(plan: Pointer, level: Pointer, memory: Pointer, planes: int, end
     spectra, filters = pointer(memory, level[SPECTRA]), pointer(memory, level[FILTERS])
     w, within = pointer(memory, level[SHARED] + 2 * (codelets - 1)), pointer(memory, level[WITHIN])
     scratch, pitch = pointer(memory, plan[SCRATCH]), size + GAP
+    spare = on_stack(CHUNK, memory)
     is_largest, first_slot = size == plan[HEADER + SIZE], first % slots
     for plane in range(planes):
         route = pointer(plan, HEADER + plan[LEVELS] * ROW + 2 * terms * plane)
@@ -203,17 +221,16 @@ def _use_frames(plan: Pointer, level: Pointer, memory: Pointer, planes: int, end
         for codelet in range(codelets):
             re, slot = pointer(scratch, codelet * CODELET), first_slot
             for _ in range(first, end):
-                total = _zero_chunk(re)
-                for term in range(terms):
-                    x = pointer(
-                        spectra, (route[2 * term] * codelets + codelet) * slots * 2 * CODELET
-                    )
-                    h = (route[2 * term + 1] * codelets + codelet) * partitions * 2 * CODELET
-                    total = _add_partitions(total, x, slot, slots, pointer(filters, h), partitions)
                 turns = pointer(within, codelet * CODELET_TWIDDLES)
-                a, b = inverse_codelet(total[0], total[1], pointer(w, 6 * codelet), turns)
-                store_quad(re, a)
-                store_quad(pointer(re, pitch), b)
+                for lane in range(0, LANES, native_lanes(re)):
+                    total = _zero_chunk(re)
+                    for term in range(terms):
+                        x = (route[2 * term] * codelets + codelet) * slots * CHUNK
+                        h = (route[2 * term + 1] * codelets + codelet) * partitions * CHUNK
+                        heard, taps = pointer(spectra, x + lane), pointer(filters, h + lane)
+                        total = _add_partitions(total, heard, slot, slots, taps, partitions)
+                    begin_inverse_codelet(total[0], total[1], lane, spare, turns)
+                finish_inverse_codelet(spare, re, pointer(re, pitch), pointer(w, 6 * codelet))
                 re, slot = pointer(re, 2 * pitch), slot + 1 if slot + 1 < slots else 0
         for frame in range(first, end):
             re = pointer(scratch, 2 * pitch * (frame - first))
@@ -237,15 +254,18 @@ def _finish(plan: Pointer, memory: Pointer, y: Pointer, planes: int, at: int, co
         first, last = max(start, at), min(start + CHUNK, at + count)
         to, goes_straight = pointer(y, (first - at) * planes), planes == 1 and last - first == CHUNK
         for plane in range(planes):
-            sums = _zero_chunk(spare)
-            if levels:
-                sums = _load_chunk(pointer(pending, plane * period + (start & (period - 1))))
-            for term in range(plane * terms, (plane + 1) * terms):
-                x = pointer(ring, routes[2 * term] * pitch + start)
-                sums = _add_direct(sums, x, pointer(head, routes[2 * term + 1] * length), length)
             place = to if goes_straight else pointer(spare, plane * CHUNK)
-            store_quad(place, sums[0])
-            store_quad(pointer(place, CODELET), sums[1])
+            for lane in range(0, LANES, native_lanes(y)):
+                sums, share = _zero_chunk(spare), plane * period + (start & (period - 1))
+                if levels:
+                    sums = _load_chunk(pointer(pending, share + lane))
+                for term in range(plane * terms, (plane + 1) * terms):
+                    x = pointer(ring, routes[2 * term] * pitch + start + lane)
+                    sums = _add_direct(
+                        sums, x, pointer(head, routes[2 * term + 1] * length), length
+                    )
+                store_quad(pointer(place, lane), sums[0])
+                store_quad(pointer(place, lane + CODELET), sums[1])
         if not goes_straight:
             _interleave_output(to, pointer(spare, first - start), planes, last - first)
 

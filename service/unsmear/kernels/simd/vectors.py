@@ -1,6 +1,8 @@
 """SIMD vectors of LANES floats, and pointers, for kernels that LLVM would not vectorise alone.
 
-LLVM maps a vector on to whatever registers the processor has. Nothing here checks bounds.
+Memory is laid out for LANES on every processor, and LLVM maps such a vector on to as many registers
+as it takes. A loop that would then run out of registers works on one register's slice of its
+vectors at a time, with the `_native` functions. Nothing here checks bounds.
 """
 
 import math
@@ -13,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-from unsmear.kernels.jit import cgutils
+from unsmear.kernels.jit import cgutils, vector_bytes
 
 LANES = 16
 _CACHE_LINE = 64
@@ -40,16 +42,16 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 class VectorType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"vector({dtype} x {LANES})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"vector({dtype} x {lanes})")
 
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: VectorType) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, LANES))
+        super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
 
 
 def shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
@@ -60,6 +62,23 @@ def shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
 
 def _vector_address(builder: Any, start: Any, offset: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(start, [offset]), vector.as_pointer())
+
+
+def emit_load(builder: Any, start: Any, offset: Any, vector: Any) -> Any:
+    return builder.load(_vector_address(builder, start, offset, vector), align=4)
+
+
+def emit_spread(builder: Any, value: Any, vector: Any) -> Any:
+    first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
+    return shuffle(builder, first, first, [0] * vector.count)
+
+
+def emit_multiply_add(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    """Spelt out, not left to fastmath, so that every caller rounds in the same way."""
+    vector = total.type
+    name = f"llvm.fmuladd.v{vector.count}{vector.element.intrinsic_name}"
+    kind = ir.FunctionType(vector, [vector] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, total])
 
 
 @intrinsic
@@ -75,13 +94,40 @@ def pointer(typing: Any, start: Any, offset: Any) -> Any:
     return types.CPointer(start.dtype)(start, types.intp), emit
 
 
-@intrinsic
-def load(typing: Any, start: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        return builder.load(_vector_address(builder, args[0], args[1], vector), align=4)
+def loader(lanes_for: Callable[[Any], int]) -> Any:
+    """(start, offset) -> a vector, of as many lanes as `lanes_for` gives for its type of float."""
 
-    return VectorType(start.dtype)(start, types.intp), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit_load(builder, args[0], args[1], context.get_value_type(signature.return_type))
+
+    def define(typing: Any, start: Any, offset: Any) -> Any:
+        return VectorType(start.dtype, lanes_for(start.dtype))(start, types.intp), emit
+
+    return intrinsic(define)
+
+
+def _spreader(lanes_for: Callable[[Any], int]) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit_spread(builder, args[0], context.get_value_type(signature.return_type))
+
+    return intrinsic(lambda typing, value: (VectorType(value, lanes_for(value))(value), emit))
+
+
+def _native_lanes(dtype: Any) -> int:
+    """At least four, which the FFT's codelets need."""
+    return max(8 * vector_bytes() // dtype.bitwidth, 4)
+
+
+load, load_native = loader(lambda dtype: LANES), loader(_native_lanes)
+#: One float in every lane.
+spread, spread_native = _spreader(lambda dtype: LANES), _spreader(_native_lanes)
+
+
+@intrinsic
+def native_lanes(typing: Any, start: Any) -> Any:
+    """How many of the floats at a pointer fill a register, as a constant."""
+    count = _native_lanes(start.dtype)
+    return types.intp(start), lambda context, *_: context.get_constant(types.intp, count)
 
 
 @intrinsic
@@ -89,19 +135,7 @@ def store(typing: Any, start: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _vector_address(builder, args[0], args[1], args[2].type), align=4)
 
-    return types.void(start, types.intp, VectorType(start.dtype)), emit
-
-
-@intrinsic
-def spread(typing: Any, value: Any) -> Any:
-    """One float in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        blank = context.get_value_type(signature.return_type)(ir.Undefined)
-        first = builder.insert_element(blank, args[0], ir.IntType(32)(0))
-        return shuffle(builder, first, blank, [0] * LANES)
-
-    return VectorType(value)(value), emit
+    return types.void(start, types.intp, value), emit
 
 
 @intrinsic
@@ -112,6 +146,14 @@ def zeros_like(typing: Any, vector: Any) -> Any:
 @routine
 def load_quad(source: Pointer, step: int = LANES) -> Quad:
     return load(source, 0), load(source, step), load(source, 2 * step), load(source, 3 * step)
+
+
+@routine
+def load_native_quad(source: Pointer, step: int = LANES) -> Quad:
+    return (
+        load_native(source, 0), load_native(source, step),
+        load_native(source, 2 * step), load_native(source, 3 * step),
+    )  # fmt: skip
 
 
 @routine
@@ -130,24 +172,21 @@ def copy_vectors(to: Pointer, source: Pointer, count: int) -> None:
 
 
 def _multiply_add(negated: bool) -> Any:
-    # Spelt out, not left to fastmath, so that every caller rounds in the same way.
     def define(typing: Any, total: Any, a: Any, b: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            vector, name = args[0].type, f"llvm.fmuladd.v{LANES}f{total.dtype.bitwidth}"
-            kind = ir.FunctionType(vector, [vector] * 3)
-            function = cgutils.get_or_insert_function(builder.module, kind, name)
             factor = builder.fneg(args[1]) if negated else args[1]
-            return builder.call(function, [factor, args[2], args[0]])
+            return emit_multiply_add(builder, args[0], factor, args[2])
 
         return total(total, total, total), emit
 
     return intrinsic(define)
 
 
-def _reordering(order: list[int]) -> Any:
+def _reordering(order_for: Callable[[int], list[int]]) -> Any:
     def define(typing: Any, a: Any, b: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            halves = order[:LANES], order[LANES:]
+            order = order_for(a.lanes)
+            halves = order[: a.lanes], order[a.lanes :]
             vectors = [shuffle(builder, args[0], args[1], half) for half in halves]
             return context.make_tuple(builder, signature.return_type, vectors)
 
@@ -169,18 +208,17 @@ def _define_operator(operation: Any, instruction: str) -> None:
 #: (total, a, b) -> total + a * b, and total - a * b.
 add_product, subtract_product = _multiply_add(False), _multiply_add(True)
 #: (a, b) -> the two vectors that hold a[0], b[0], a[1], b[1], ...; and its inverse.
-interleave = _reordering([lane + half for lane in range(LANES) for half in (0, LANES)])
-deinterleave = _reordering([*range(0, 2 * LANES, 2), *range(1, 2 * LANES, 2)])
+interleave = _reordering(lambda n: [lane + half for lane in range(n) for half in (0, n)])
+deinterleave = _reordering(lambda n: [*range(0, 2 * n, 2), *range(1, 2 * n, 2)])
 #: As `deinterleave`, but of whole groups of four lanes; and within each such group. Both cost less.
 deinterleave_fours = _reordering(
-    [four + lane for first in (0, 4) for four in range(first, 2 * LANES, 8) for lane in range(4)]
+    lambda n: [
+        four + lane for first in (0, 4) for four in range(first, 2 * n, 8) for lane in range(4)
+    ]
 )
 deinterleave_in_fours = _reordering(
-    [
-        four + lane
-        for first in (0, 1)
-        for four in range(first, LANES, 4)
-        for lane in (0, 2, LANES, LANES + 2)
+    lambda n: [
+        four + lane for first in (0, 1) for four in range(first, n, 4) for lane in (0, 2, n, n + 2)
     ]
 )
 
