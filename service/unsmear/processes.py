@@ -43,6 +43,12 @@ def start_module(
     )
 
 
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def wait_for_parent() -> None:
     """Return once the process that called `start_module` has gone."""
     parent = int(os.environ[_PARENT])

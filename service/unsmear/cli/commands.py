@@ -22,6 +22,7 @@ app = typer.Typer(
 app.command()(pipelines.run)
 app.command()(pipelines.init)
 app.command()(pipelines.check)
+app.command()(pipelines.warm)
 app.command()(apply)
 app.command()(inspect)
 app.command()(replay.replay)

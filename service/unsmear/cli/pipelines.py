@@ -1,4 +1,4 @@
-"""`unsmear run`, `check` and `init`."""
+"""`unsmear run`, `check`, `warm` and `init`."""
 
 import shlex
 import sys
@@ -90,6 +90,33 @@ def check(
         rows.append((name, node["type"], node["stage"], output, delay))
     print_table(rows)
     print(f"{file}: ok")
+
+
+def warm(
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Pipelines. [default: config.yaml, or else the starter pipeline]"),
+    ] = None,
+    overrides: Overrides = None,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")] = False,
+) -> None:
+    """Compile the kernels that pipelines need into the cache, so that they start at once."""
+    from unsmear.cli.progress import showing_progress
+    from unsmear.errors import RunError
+    from unsmear.nodes.transports.audio_device import not_waiting
+    from unsmear.runtime import warming
+
+    files = files or [DEFAULT_FILE if DEFAULT_FILE.exists() else shipped()[STARTER]]
+    with not_waiting():
+        plans = [_load(file, overrides)._plan for file in files]
+    with showing_progress("compiling", quiet) as show:
+        for share in warming.warm(plans):
+            show(share)
+    from unsmear.kernels.jit import cache_folders
+
+    if not (used := [folder for folder in cache_folders() if any(folder.glob("*.kernel"))]):
+        raise RunError("no cache folder can be written; set NUMBA_CACHE_DIR to one that can")
+    print(f"Kernels for this processor are in {used[0]}")
 
 
 def init(

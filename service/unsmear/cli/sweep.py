@@ -108,7 +108,8 @@ def _load(file: Path, overrides: list[str] | None) -> "CheckedSweep":
 
 def _executor(workers: int | None, scheduler: str | None) -> Any:
     if scheduler is None:
-        from unsmear.sweeps.local import run_locally, usable_cores
+        from unsmear.processes import usable_cores
+        from unsmear.sweeps.local import run_locally
 
         return partial(run_locally, workers=workers or usable_cores())
     if workers is not None:

@@ -79,6 +79,8 @@ class Controller:
         self._running, self._finished, self._closed = (asyncio.Event() for _ in range(3))
         #: The latest things that were done on the user's behalf, or that went wrong.
         self.notices: deque[str] = deque(maxlen=MAX_NOTICES)
+        #: By stage, the node whose kernels it is compiling.
+        self._compiling: dict[str, str | None] = {}
         self._stop_wanted = False
         self._heartbeat: dict[str, Any] = {}
         self._terminated: str | None = None
@@ -210,6 +212,8 @@ class Controller:
                 feature.on_event(stage, event, details)
         if event == "notice":
             self.notices.append(details["text"])
+        elif event == "compiling":
+            self._compiling[stage] = details["node"]
         elif event == "applied":
             self.timeline.note_applied(details["tickets"], details["position"])
             self.supervisor.spawn(self.timeline.prepare_ahead())
@@ -268,6 +272,7 @@ class Controller:
             "rate": self.plan.rate,
             "revision": self.timeline.revision,
             "preparing": self.timeline.preparing,
+            "compiling": [name for name in self._compiling.values() if name],
             "notices": list(self.notices),
             **{key: value for each in self._features for key, value in each.status().items()},
             "stages": stages,

@@ -4,6 +4,7 @@ Where one of those is missing, kernels fall back on `numba.njit(cache=True)` as 
 """
 
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -16,6 +17,9 @@ from typing import Any
 import llvmlite.binding
 import numba
 from numba.core import cgutils as cgutils  # the helpers that numba's guide to intrinsics uses
+from numba.extending import register_jitable
+
+from unsmear.kernels import before_compiling
 
 # Everything in fastmath but "nnan" and "ninf", which would compile the NaN checks away.
 FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
@@ -29,14 +33,15 @@ llvmlite.binding.initialize_native_asmparser()  # for the inline assembly on ARM
 try:
     from numba.core.caching import NullCache
     from numba.core.ccallback import CFunc
-    from numba.core.compiler import CompileResult
+    from numba.core.compiler import Compiler, CompileResult
     from numba.core.runtime import rtsys
     from numba.core.serialize import dumps
 
     _load, _store, _allocator = CompileResult._rebuild, CompileResult._reduce, rtsys.initialize
     _HAS_INTERNALS = True
 except (ImportError, AttributeError):
-    NullCache, _HAS_INTERNALS = object, False
+    NullCache, Compiler, _HAS_INTERNALS = object, object, False
+_NO_C_WRAPPER = {"no_cfunc_wrapper": True} if _HAS_INTERNALS else {}
 _NO_ALLOCATION = {"_nrt": False} if _HAS_INTERNALS else {}
 
 
@@ -57,6 +62,12 @@ def bare_kernel(function: Callable[..., Any]) -> Any:
 def brief_kernel(function: Callable[..., Any]) -> Any:
     """A `bare_kernel` that is done sooner than the GIL could be let go and taken again."""
     return _cached(function, nogil=False, **_NO_ALLOCATION)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call. It compiles faster than a kernel, and into its caller."""
+    quick = {"pipeline_class": _InlinedOnly} if _HAS_INTERNALS else {}
+    return register_jitable(error_model="numpy", forceinline=True, **quick)(function)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
@@ -113,7 +124,7 @@ def vector_bytes() -> int:
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
     dispatcher = repeatable(
-        numba.njit(**{"nogil": True, "error_model": "numpy", **options})(function)
+        numba.njit(**{"nogil": True, "error_model": "numpy", **_NO_C_WRAPPER, **options})(function)
     )
     if _HAS_INTERNALS and hasattr(dispatcher, "_cache"):
         dispatcher._cache = _KernelCache(function)
@@ -133,13 +144,40 @@ def repeatable(dispatcher: Any) -> Any:
         def build_afresh(signature: Any) -> Any:
             helpers = getattr(dispatcher.targetctx, "cached_internal_func", {})
             helpers.clear()
+            was_collecting = gc.isenabled()
+            gc.disable()  # looking for garbage would take a tenth of the time
             try:
                 return build(signature)
             finally:
+                if was_collecting:
+                    gc.enable()
                 helpers.clear()  # this may be a callee, compiled in the middle of its caller
 
         dispatcher.compile = build_afresh
     return dispatcher
+
+
+class _InlinedOnly(Compiler):
+    """Leaves optimising and machine code to the caller. numba would do both at every level."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        codegen = self.state.targetctx.codegen()
+        library = self.state.library = codegen.create_library(function.__qualname__)
+        finalize: Any = getattr(library, "_finalize_final_module", None)
+
+        def finalize_globals() -> None:
+            whole, names = library._final_module, library._final_module.global_variables
+            own = [each.name for each in names if each.name.startswith("_ZN08NumbaEnv")]
+            text = "\n".join(f'@"{name}" = common global i64 0' for name in own)
+            library._final_module = llvmlite.binding.parse_assembly(text)
+            library._final_module.data_layout = whole.data_layout
+            finalize()
+            library._final_module = whole
+
+        if finalize and hasattr(library, "_final_module"):
+            library._optimize_final_module = lambda: None
+            library._finalize_final_module = finalize_globals
+        return super().compile_extra(function)
 
 
 class _KernelCache(NullCache):
@@ -162,12 +200,16 @@ class _KernelCache(NullCache):
                 stored = (folder / self._file_name(signature, context)).read_bytes()
                 if stored[:32] == _checksum(payload := stored[32:]):  # else stale or damaged
                     return _load(context, *pickle.loads(payload))
+        if listener := before_compiling.get():
+            listener()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # addresses that hold only in this process
             return
-        name, payload = self._file_name(signature, compiled.target_context), dumps(_store(compiled))
+        # The last part is its callees' Python globals, which none needs and are slow to import.
+        payload = dumps((*_store(compiled)[:-1], ()))
+        name = self._file_name(signature, compiled.target_context)
         for folder in cache_folders():
             draft = folder / f"{name}.{os.urandom(8).hex()}"
             try:

@@ -1,8 +1,8 @@
 """The parent of every stage process. It loads numba once, then forks a stage on request.
 
-It reads one JSON line for each stage to start or kill, each folder to clear up and each ping. It
-writes one when a stage starts or exits, and for each ping. When its supervisor goes, even by
-SIGKILL, it ends the stages and removes their sockets and rings.
+It reads one JSON line for each stage to start or kill, each folder to clear up, each file of nodes
+to preload and each ping. It writes one when a stage starts or exits, and for each ping. When its
+supervisor goes, even by SIGKILL, it ends the stages and removes their sockets and rings.
 """
 
 import gc
@@ -58,6 +58,8 @@ class Launcher:
             self._tell(pong=True)
         elif "folder" in request:
             self.folders.append(request["folder"])
+        elif "preload" in request:
+            _preload(request["preload"])
         elif "kill" not in request:
             self._fork(**request)
         elif request["kill"] in self._stages:  # not yet reaped, so the id is still its own
@@ -97,6 +99,23 @@ def _load() -> None:
     from unsmear.kernels.finite import all_finite
 
     all_finite(np.zeros((0, 1), np.float32))  # numba sets itself up on its first call
+    gc.freeze()
+    gc.enable()
+
+
+def _preload(path: str) -> None:
+    """Build nodes, so that stages share their modules and kernels. Compiling is left to those."""
+    from unsmear.kernels import on_compiling
+    from unsmear.pipeline.running.chain import build_node
+    from unsmear.runtime.messages import read_whole
+
+    def refuse() -> None:
+        raise LookupError
+
+    gc.disable()
+    with suppress(Exception), open(path, "rb") as file, on_compiling(refuse):
+        for spec in read_whole(file):
+            build_node(spec)
     gc.freeze()
     gc.enable()
 

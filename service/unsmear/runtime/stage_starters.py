@@ -7,15 +7,20 @@ import signal
 import subprocess
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from unsmear.nodes.core.node import Sink, Source
+from unsmear.nodes.core.registry import node_class
 from unsmear.processes import start_module
 from unsmear.runtime.launching import LauncherProcess, claim_launcher
+from unsmear.runtime.messages import pack_whole
 from unsmear.runtime.stage_handles import ProcessStage
 from unsmear.runtime.stage_process import KEY_VARIABLE
 
+MAX_PRELOADED_VALUES = 2**18
 PING_SECONDS = 0.5
 #: The launcher hangs after this many pings go unanswered; many more while it still loads.
 PINGS, PINGS_WHILE_LOADING = 10, 240
@@ -44,6 +49,18 @@ class ForkingStarter:
     async def open(self) -> None:
         await self._connect()
         self._pinging = asyncio.create_task(self._ping())
+
+    def preload(self, specs: Sequence[Mapping[str, Any]]) -> None:
+        """Have the launcher load a small node of each of our processing types before it forks."""
+        chosen = {
+            node["type"]: node
+            for spec in specs
+            for node in spec["nodes"]
+            if _is_quick_to_build(node, spec["streams"][node["name"]])
+        }
+        with suppress(OSError):
+            (path := Path(self.folder, "preload")).write_bytes(pack_whole([*chosen.values()]))
+            self._tell(preload=str(path))
 
     def start(self, stage: ProcessStage) -> None:
         self._wanted[stage.name] = {
@@ -122,6 +139,14 @@ class ForkingStarter:
                 os.kill(pid, signal.SIGKILL)
         self._launcher.process.kill()
         self._launcher.process.wait()
+
+
+def _is_quick_to_build(node: Mapping[str, Any], stream: Mapping[str, Any]) -> bool:
+    kind = node_class(node["type"])
+    if not kind.__module__.startswith("unsmear.") or issubclass(kind, Source | Sink):
+        return False
+    size = sum(getattr(value, "size", 1) for value in node["settings"].values())
+    return size * stream["channels"] <= MAX_PRELOADED_VALUES
 
 
 class SpawningStarter:

@@ -233,6 +233,8 @@ class Supervisor:
         await starter.open()
         self._starter, folder = starter, starter.folder
         self.stages = place_stages(self._plan, specs, folder, self._context, self._note_event)
+        if isinstance(starter, ForkingStarter) and specs[1:]:
+            starter.preload(specs)
         for index, stage in enumerate(self.stages):
             if isinstance(stage, ProcessStage):
                 specs[index]["progress"] = os.path.join(folder, f"{index}.progress")

@@ -1,6 +1,5 @@
 """Running tasks in processes on this machine. None outlives its parent."""
 
-import os
 import queue
 import subprocess
 import threading
@@ -17,12 +16,6 @@ _WORKER = "unsmear.sweeps.worker"
 ATTEMPTS = 2
 
 Outcomes = Generator[tuple[Task, dict[str, Any]], None, None]
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def run_locally(tasks: Sequence[Task], workers: int) -> Outcomes:

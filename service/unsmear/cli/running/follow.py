@@ -146,7 +146,8 @@ def _tell_warnings(status: dict[str, Any], since: dict[str, float]) -> None:
 
 def _describe(status: dict[str, Any], length: float | None) -> str:
     if status["state"] == "starting":
-        return "starting (a first run compiles its kernels)"
+        names = ", ".join(status["compiling"])
+        return f"compiling {names}, on this first run only" if names else "starting"
     total = f" of {length / status['rate']:.4g}" if length else ""
     parts = [f"{status['position'] / status['rate']:6.1f}{total} s"]
     for name, node in status["nodes"].items():
@@ -169,10 +170,14 @@ class _Lines:
     def __init__(self, plan: Plan) -> None:
         self._length = None if plan.length == math.inf else plan.length
         self._began = self._next = 0.0
+        self._compiled: set[str] = set()
 
     def show(self, status: dict[str, Any]) -> None:
         now = time.monotonic()
-        if status["state"] == "running" and now >= self._next:
+        if status["state"] == "starting" and not self._compiled.issuperset(status["compiling"]):
+            self._compiled.update(status["compiling"])
+            print(_describe(status, None), file=sys.stderr, flush=True)
+        elif status["state"] == "running" and now >= self._next:
             self._began = self._began or now
             self._next = now + max(LINE_SECONDS, (now - self._began) / 10)
             print(_describe(status, self._length), file=sys.stderr, flush=True)

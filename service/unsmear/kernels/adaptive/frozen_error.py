@@ -156,7 +156,7 @@ def _dot(taps: np.ndarray, line: np.ndarray, at: int) -> complex:
     return complex(real, across)
 
 
-@kernel
+@routine
 def _real_dot(taps: np.ndarray, line: Pointer) -> float:
     total = 0.0
     for i in range(np.uintp(len(taps))):

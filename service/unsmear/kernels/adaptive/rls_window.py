@@ -14,7 +14,6 @@ The edges make R the exact covariance matrix, as `wiener.solve_near_toeplitz` de
 import numpy as np
 
 from unsmear.kernels.adaptive.wiener import solve_near_toeplitz
-from unsmear.kernels.jit import kernel
 from unsmear.kernels.simd.vectors import routine
 
 OLDER, NEWER, LATEST = range(3)
@@ -52,7 +51,7 @@ def _usual_error(totals: np.ndarray) -> float:
     return (totals[OLDER, ERROR] + totals[NEWER, ERROR]) * max(by_count, by_level)
 
 
-@kernel
+@routine
 def update(segments: Segments, block: int) -> np.ndarray:
     """End the latest segment. Returns what to add to the taps, by lag."""
     correlations, edges, totals = segments
@@ -134,7 +133,7 @@ def _forget(segments: Segments, count: int) -> None:
         totals[k, ERROR] = totals[k, REFERENCE] = totals[k, COUNT] = 0
 
 
-@kernel
+@routine
 def _solve(segments: Segments, first: int, change: np.ndarray, moved: np.ndarray) -> float:
     """Fit `change` to the segments from `first` on, and give each row of `moved` its R times that.
 
@@ -163,7 +162,7 @@ def _solve(segments: Segments, first: int, change: np.ndarray, moved: np.ndarray
     return gain
 
 
-@kernel
+@routine
 def _multiply(
     column: np.ndarray, added: np.ndarray, removed: np.ndarray, v: np.ndarray, result: np.ndarray
 ) -> None:

@@ -42,11 +42,14 @@ class Convolver:
     taps: `(length,)`, or `(length, channels)`; one input channel fans out to every column.
     dtype, channels: of the input. The output is complex if the input or the taps are.
     keep: samples of input to hand on to a successor, if more than the filter's length.
+    first: for a part of a `ThreadedConvolver`, the first of the block's channels that is its own.
 
     Subnormal numbers are taken as zero.
     """
 
-    def __init__(self, taps: np.ndarray, dtype: DTypeLike, channels: int, keep: int = 0) -> None:
+    def __init__(
+        self, taps: np.ndarray, dtype: DTypeLike, channels: int, keep: int = 0, first: int = 0
+    ) -> None:
         taps = taps.reshape(len(taps), -1)
         if 1 not in (channels, taps.shape[1]) and channels != taps.shape[1]:
             raise ValueError(f"{taps.shape[1]} columns of taps do not suit {channels} channels")
@@ -61,6 +64,7 @@ class Convolver:
         planes = np.hstack([taps.real, taps.imag, -taps.imag]).T if complex_taps else taps.T
         routes = routes_for(channels, complex_input, taps.shape[1], complex_taps)
         self._outputs = len(routes)
+        self._firsts = first * (1 + complex_input), first * (1 + self._is_complex)
         self._lay_out(planes, routes)
 
     def process(self, x: np.ndarray) -> np.ndarray:
@@ -75,7 +79,7 @@ class Convolver:
         convolve(planes, y, self._plan, self._memory)
         return y.view(self.dtype) if self._is_complex else y
 
-    def call(self, x: np.ndarray, y: np.ndarray) -> Call | None:
+    def call(self, x: np.ndarray, y: np.ndarray) -> Call:
         blocks = Block(x.view(self._real)), Block(y.view(self._real))
         return Call(convolve, (*blocks, self._plan, self._memory))
 
@@ -83,16 +87,23 @@ class Convolver:
         """Compile all that any convolver of this precision calls. Changes no state."""
         self.process(np.zeros((0, self._inputs), self._real).view(self._input_dtype))
 
-    def adopt(self, old: "Convolver") -> None:
+    @property
+    def parts(self) -> list["Convolver"]:
+        return [self]
+
+    def adopt(self, old: Any) -> None:
         """Before any input of its own, take over what `old` keeps. Earlier input counts as zero."""
-        position = int(old._plan[POSITION])
-        kept = min(old._keep, self._capacity, position)
-        start = position - kept
-        while start < position:
-            source, to = start % old._capacity, start % self._capacity
-            count = min(position - start, old._capacity - source, self._capacity - to)
-            self._ring[:, to : to + count] = old._ring[:, source : source + count]
-            start += count
+        for part in old.parts:
+            position, shift = int(part._plan[POSITION]), part._firsts[0] - self._firsts[0]
+            mine = self._ring[max(shift, 0) : max(shift + part._inputs, 0)]
+            theirs = part._ring[max(-shift, 0) :][: len(mine)]
+            kept = min(part._keep, self._capacity, position)
+            start = position - kept
+            while start < position:
+                source, to = start % part._capacity, start % self._capacity
+                count = min(position - start, part._capacity - source, self._capacity - to)
+                mine[:, to : to + count] = theirs[:, source : source + count]
+                start += count
         self._resume(position, kept)
 
     def save(self) -> dict[str, Any]:
@@ -102,6 +113,7 @@ class Convolver:
 
     def load(self, state: dict[str, Any]) -> None:
         position, history = int(state["position"]), state["history"][-self._capacity :]
+        history = history[:, self._firsts[0] :][:, : self._inputs]
         self._ring[:] = 0
         self._ring[:, np.arange(position - len(history), position) % self._capacity] = history.T
         self._resume(position, self._capacity)
@@ -147,7 +159,7 @@ class Convolver:
             shapes += [table.shape for table in pass_twiddles(size)]
         self._memory, offsets, parts = _pooled(shapes, self._real)
 
-        plan += offsets[:4]
+        plan += [inputs, outputs, *self._firsts, *offsets[:4]]
         parts[0][:, : head.shape[1]] = head
         self._history, self._ring = parts[1], parts[1][:, margin:]
         for index, (size, count) in enumerate(levels):
@@ -161,6 +173,12 @@ class Convolver:
                 )
         self._plan = np.concatenate([plan, routes.ravel()], dtype=np.intp)
         self._levels = list(self._plan[HEADER : len(plan)].reshape(-1, ROW))
+
+
+def cycles_for(length: int) -> float:
+    """Roughly what a sample costs."""
+    levels = _levels_for(length)
+    return 2 + (CODELET if levels else length) / 16 + sum(_cost(*level) for level in levels)
 
 
 def _levels_for(length: int) -> list[tuple[int, int]]:

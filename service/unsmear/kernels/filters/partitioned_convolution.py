@@ -64,9 +64,11 @@ CHUNK = 2 * CODELET
 #: Between a frame's real and imaginary parts, so that they use different sets of the cache.
 GAP = 5 * LANES
 
-# The header: sizes, then offsets into the memory. Input is taken in up to SPAN samples at a time.
+# The header: sizes; which columns of the blocks are its planes; then offsets into the memory.
+# Input is taken in up to SPAN samples at a time.
 POSITION, SPAN, MARGIN, CAPACITY, PERIOD, HEAD_LENGTH, TERMS, LEVELS = range(8)
-HEAD, HISTORY, PENDING, SCRATCH, HEADER = range(8, 13)
+INPUTS, OUTPUTS, FIRST_INPUT, FIRST_OUTPUT = range(8, 12)
+HEAD, HISTORY, PENDING, SCRATCH, HEADER = range(12, 17)
 # A level's row: sizes, the next frame to transform and to make output from, then offsets.
 SIZE, PARTITIONS, SLOTS, TRANSFORMED, USED, FILTERS, SPECTRA, SHARED, WITHIN, ROW = range(10)
 
@@ -75,8 +77,10 @@ Chunk = tuple[Quad, Quad]
 
 
 @routine
-def _deinterleave_input(ring: Pointer, pitch: int, x: Pointer, planes: int, count: int) -> None:
-    whole = count & -LANES if planes <= 2 else 0
+def _deinterleave_input(
+    ring: Pointer, pitch: int, x: Pointer, planes: int, width: int, count: int
+) -> None:
+    whole = count & -LANES if planes == width <= 2 else 0
     for i in range(0, whole, LANES):
         if planes == 1:
             store(ring, i, load(x, i))
@@ -86,19 +90,19 @@ def _deinterleave_input(ring: Pointer, pitch: int, x: Pointer, planes: int, coun
             store(ring, i + pitch, second)
     for plane in range(planes):
         for i in range(whole, count):
-            ring[plane * pitch + i] = x[i * planes + plane]
+            ring[plane * pitch + i] = x[i * width + plane]
 
 
 @routine
-def _interleave_output(y: Pointer, sums: Pointer, planes: int, count: int) -> None:
-    whole = count & -LANES if planes == 2 else 0
+def _interleave_output(y: Pointer, sums: Pointer, planes: int, width: int, count: int) -> None:
+    whole = count & -LANES if planes == width == 2 else 0
     for i in range(0, whole, LANES):
         low, high = interleave(load(sums, i), load(sums, i + CHUNK))
         store(y, 2 * i, low)
         store(y, 2 * i + LANES, high)
     for plane in range(planes):
         for i in range(whole, count):
-            y[i * planes + plane] = sums[plane * CHUNK + i]
+            y[i * width + plane] = sums[plane * CHUNK + i]
 
 
 @routine
@@ -243,16 +247,17 @@ def _use_frames(plan: Pointer, level: Pointer, memory: Pointer, planes: int, end
 
 
 @routine
-def _finish(plan: Pointer, memory: Pointer, y: Pointer, planes: int, at: int, count: int) -> None:
+def _finish(plan: Pointer, memory: Pointer, y: Pointer, width: int, at: int, count: int) -> None:
     """Add the head's share to `count` pending outputs, whose input is at `at` in the ring."""
     terms, length, period, levels = plan[TERMS], plan[HEAD_LENGTH], plan[PERIOD], plan[LEVELS]
     routes, pitch = pointer(plan, HEADER + levels * ROW), plan[MARGIN] + plan[CAPACITY]
     ring, head = pointer(memory, plan[HISTORY] + plan[MARGIN]), pointer(memory, plan[HEAD])
     pending, spare = pointer(memory, plan[PENDING]), pointer(memory, plan[SCRATCH])
+    planes = plan[OUTPUTS]
     # Always whole chunks, so an output is the same sum wherever the blocks are cut.
     for start in range(at & -CHUNK, at + count, CHUNK):
         first, last = max(start, at), min(start + CHUNK, at + count)
-        to, goes_straight = pointer(y, (first - at) * planes), planes == 1 and last - first == CHUNK
+        to, goes_straight = pointer(y, (first - at) * width), width == 1 and last - first == CHUNK
         for plane in range(planes):
             place = to if goes_straight else pointer(spare, plane * CHUNK)
             for lane in range(0, LANES, native_lanes(y)):
@@ -267,14 +272,16 @@ def _finish(plan: Pointer, memory: Pointer, y: Pointer, planes: int, at: int, co
                 store_quad(pointer(place, lane), sums[0])
                 store_quad(pointer(place, lane + CODELET), sums[1])
         if not goes_straight:
-            _interleave_output(to, pointer(spare, first - start), planes, last - first)
+            _interleave_output(to, pointer(spare, first - start), planes, width, last - first)
 
 
 @bare_kernel
 def convolve(x: np.ndarray, y: np.ndarray, plan: np.ndarray, memory: np.ndarray) -> None:
     """Filter x, `(samples, input planes)`, into y, `(samples, output planes)`."""
     mode = flush_subnormals()
-    header, numbers, inputs, outputs = pointer(plan, 0), pointer(memory, 0), x.shape[1], y.shape[1]
+    header, numbers, x_width, y_width = pointer(plan, 0), pointer(memory, 0), x.shape[1], y.shape[1]
+    inputs, outputs = header[INPUTS], header[OUTPUTS]
+    given, out = pointer(x, header[FIRST_INPUT]), pointer(y, header[FIRST_OUTPUT])
     position, span = header[POSITION], header[SPAN]
     margin, capacity = header[MARGIN], header[CAPACITY]
     done, ring, pitch = 0, pointer(numbers, header[HISTORY] + margin), margin + capacity
@@ -284,7 +291,9 @@ def convolve(x: np.ndarray, y: np.ndarray, plan: np.ndarray, memory: np.ndarray)
             for row in range(0, inputs * pitch, pitch):
                 for i in range(row - margin, row, LANES):
                     store(ring, i, load(ring, capacity + i))
-        _deinterleave_input(pointer(ring, at), pitch, pointer(x, done * inputs), inputs, count)
+        _deinterleave_input(
+            pointer(ring, at), pitch, pointer(given, done * x_width), inputs, x_width, count
+        )
         position += count
         for index in range(header[LEVELS]):
             level = pointer(header, HEADER + index * ROW)
@@ -293,7 +302,7 @@ def convolve(x: np.ndarray, y: np.ndarray, plan: np.ndarray, memory: np.ndarray)
                 end = min((position - 1) // level[SIZE] + 1, level[USED] + batch)
                 _transform_frames(header, level, numbers, inputs, end)
                 _use_frames(header, level, numbers, outputs, end)
-        _finish(header, numbers, pointer(y, done * outputs), outputs, at, count)
+        _finish(header, numbers, pointer(out, done * y_width), y_width, at, count)
         done += count
     header[POSITION] = position
     restore_subnormals(mode)

@@ -52,7 +52,7 @@ def no_batch() -> np.ndarray:
     return np.full(BATCH + 4, -1, np.int32).view(np.float32)
 
 
-@kernel
+@routine
 def _gaussian_batch(row: Pointer, key: int, batch: int) -> None:
     """Box-Muller. A 40-bit radius takes the tails to 7.5 sigma.
 

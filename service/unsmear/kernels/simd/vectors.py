@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
 from unsmear.kernels.jit import cgutils, vector_bytes
+from unsmear.kernels.jit import routine as routine
 
 LANES = 16
 _CACHE_LINE = 64
@@ -26,11 +27,6 @@ Pointer = Any
 #: LANES floats, from `load` or `spread`. Has +, - and *.
 Vector = Any
 Quad = tuple[Vector, Vector, Vector, Vector]
-
-
-def routine(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call. It compiles faster than a kernel, and into its caller."""
-    return register_jitable(error_model="numpy", forceinline=True)(function)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

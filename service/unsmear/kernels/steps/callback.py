@@ -15,23 +15,16 @@ from unsmear.kernels.jit import c_function, cgutils
 from unsmear.kernels.simd.unrolling import keep_rolled
 from unsmear.kernels.simd.vectors import Pointer, pointer, routine
 from unsmear.kernels.steps.callback_state import Counts, Program, Stream
-from unsmear.kernels.steps.runner import run_rows
+from unsmear.kernels.steps.runner import reader_of, run_rows, words_at
 
 _WORD = ir.IntType(64)
 # Of PaStreamCallbackFlags: an underflow or an overflow.
 _INPUT_XRUN, _OUTPUT_XRUN = 0b0011, 0b1100
 
 
-def _reader_of(kind: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(kind))
-
-    return intrinsic(lambda typing, address: (kind(types.int64), emit))
-
-
-_floats_at, _words_at = (_reader_of(types.CPointer(kind)) for kind in (types.float32, types.int64))
+_floats_at = reader_of(types.CPointer(types.float32))
 _counts_at, _stream_at, _program_at = (
-    _reader_of(from_dtype(np.dtype(layout))) for layout in (Counts, Stream, Program)
+    reader_of(from_dtype(np.dtype(layout))) for layout in (Counts, Stream, Program)
 )
 
 
@@ -71,15 +64,15 @@ def _now_ns(stream: Any) -> int:
     """CPython's clock function returns the time, or from 3.13 on stores it."""
     word = _spare_word()
     returned = _call(stream.clock, word, 0, 0)
-    return _words_at(word)[0] or returned
+    return words_at(word)[0] or returned
 
 
 @routine
 def _ask_for_real_time(stream: Any) -> None:
     word = _spare_word()
     _call(stream.get_priority, 0, word, 0)
-    if _words_at(word)[0] < stream.priority:
-        _words_at(word)[0] = stream.priority
+    if words_at(word)[0] < stream.priority:
+        words_at(word)[0] = stream.priority
         _call(stream.set_priority, 0, stream.policy, word)
     stream.set_priority = 0
 
@@ -87,7 +80,7 @@ def _ask_for_real_time(stream: Any) -> None:
 @routine
 def _gather(stream: Any, heard: Pointer, count: int, to: Pointer, length: int, row: int) -> None:
     """Our channels of the device's frames, into a ring of `length` from `row` on."""
-    columns, inputs, width = _words_at(stream.input_columns), stream.inputs, stream.input_width
+    columns, inputs, width = words_at(stream.input_columns), stream.inputs, stream.input_width
     for n in range(count):
         for c in range(inputs):
             keep_rolled()
@@ -111,7 +104,7 @@ def _emit(stream: Any, out: Pointer, source: Any, position: int, span: Any, coun
     After each break, the sound fades from the last frame into whatever follows.
     """
     counts, (samples, length, start), (first, end) = _counts_at(stream.counts), source, span
-    columns, outputs, fade = _words_at(stream.output_columns), stream.outputs, stream.fade
+    columns, outputs, fade = words_at(stream.output_columns), stream.outputs, stream.fade
     held, last, one = _floats_at(stream.held), _floats_at(stream.last), np.float32(1)
     for n in range(first, count):
         is_given = n < end
@@ -178,7 +171,7 @@ def _from_nodes(stream: Any, heard: Pointer, count: int) -> tuple[Any, int, Any]
         return (_floats_at(stream.playback), stream.length, 0), position, (0, 0)
     program = _program_at(stream.program)
     _gather(stream, heard, count, _floats_at(program.input), count, 0)
-    run_rows(_words_at(program.table), program.rows, count)
+    run_rows(words_at(program.table), program.rows, count)
     return (_floats_at(program.output), count, 0), position, (0, count)
 
 

@@ -26,6 +26,18 @@ ROW = WORDS + MOST_WORDS
 _WORD = ir.IntType(64)
 
 
+def reader_of(kind: Any) -> Any:
+    """An intrinsic that takes an address as a pointer or a record of this `kind`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(kind))
+
+    return intrinsic(lambda typing, address: (kind(types.int64), emit))
+
+
+words_at = reader_of(types.CPointer(types.int64))
+
+
 def _caller(words: int, doubles: int) -> Any:
     def define(typing: Any, row: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

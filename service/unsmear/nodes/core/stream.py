@@ -78,6 +78,9 @@ class Ports:
     paced: bool = False
     #: Plain JSON values that name what the planner has reserved for this node, if anything.
     resource: dict[str, Any] | None = None
+    #: How many threads it may use, and the usual samples in a block of its input (0: unknown).
+    threads: int = 1
+    block: int = 0
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:

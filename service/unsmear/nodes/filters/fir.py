@@ -35,14 +35,16 @@ F = TypeVar("F", bound=FirSettings)
 
 class FirEngine(Engine[F]):
     def __init__(self, settings: F, ports: Ports) -> None:
-        from unsmear.kernels.filters.convolver import Convolver
+        from unsmear.kernels.filters.threaded_convolver import convolver_for
 
         super().__init__(settings, ports)
         taps, stream = settings.taps, ports.input
         self._is_identity = taps.size == 1 and taps.item() == 1 and stream.dtype == self.dtype
         if ports.output.is_complex and not stream.is_complex:
             taps = taps.astype(np.complex128)  # the output stays complex if the taps turn real
-        self.convolver = Convolver(taps, stream.dtype, stream.channels, settings.max_length)
+        self.convolver = convolver_for(
+            taps, stream.dtype, stream.channels, settings.max_length, ports.threads, ports.block
+        )
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         y = self.convolver.process(x)

@@ -49,6 +49,12 @@ class Options(Settings):
     placement: Literal["process", "inline"] = fixed(
         "process", "process: stages joined by ZeroMQ; inline: one process, no sockets"
     )
+    threads: int | None = fixed(
+        None,
+        "the most that a filter shares its channels among; left out: the cores for each stage",
+        ge=1,
+        le=64,
+    )
     realtime: bool = fixed(False, "pace file and synthetic sources at the rate")
     tail: bool = fixed(False, "let filters ring out after the sources end")
     control: Control | None = fixed(None, "the control socket; left out, there is none")

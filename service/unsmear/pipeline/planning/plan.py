@@ -120,6 +120,8 @@ class Plan:
             "name": stage.name,
             "rate": self.rate,
             "block": self.options.block,
+            "threads": 1 if any(route.direct for route in self.routes) else self.options.threads,
+            "stages": len(self.stages),
             "realtime": self.options.realtime,
             "paced": self.paced,
             "pacer": next((asdict(r) for r in self.routes if r.leads and r.outputs), None),

@@ -31,6 +31,7 @@ LEAST_MARGIN_SECONDS, MOST_MARGIN_SECONDS = 0.03, 0.5
 #: A change goes to the callback this long before its sample. Until then both engines run.
 AHEAD_SECONDS = 1.0
 POLL_SECONDS, LOAD_POLL_SECONDS, LOAD_SECONDS = 0.05, 0.002, 30.0
+_NEEDS_PYTHON = "needs Python, so it cannot run inside the callback"
 
 
 class CallbackFeed:
@@ -49,11 +50,8 @@ class CallbackFeed:
         self._route, self._specs = Route.from_dict(spec["pacer"]), _heard(spec)
         self._chain, self._source, self._standing_still = chain, source, standing_still
         self._names = [s["name"] for s in self._specs[1:] if s["name"] not in chain.sinks]
-        for name in self._names:
-            self._check(name, chain.nodes[name].engine)
-        # This compiles what the stream's process will look for in the cache.
-        if CallbackProgram(self._snapshot(0, 0, math.inf), self._route).table is None:
-            raise InputError("this release of numba cannot run nodes there")
+        if cause := compile_for_callback(spec, chain):
+            raise InputError(cause)
         self._rings = Rings(self._route)
         self._file, self._bell = snapshot_files(self._route)
         self._rings.counts.direct = 1
@@ -72,23 +70,13 @@ class CallbackFeed:
 
     def admit(self, ticket: int, seconds: float) -> None:
         """Check a change that took `seconds` to prepare, and leave it time to arrive."""
-        try:
-            for change in self._chain.prepared[ticket]:
-                if change.name in self._names:
-                    self._check(change.name, change.engine)
-        except InputError as error:
-            self._chain.discard([ticket])
-            raise InputError(f"{error}; choose other settings, or leave `latency: 0` out") from None
+        for change in self._chain.prepared[ticket]:
+            if change.name in self._names and _needs_python(change.engine):
+                self._chain.discard([ticket])
+                remedy = "choose other settings, or leave `latency: 0` out"
+                raise InputError(f"{change.name}: {_NEEDS_PYTHON}; {remedy}")
         margin = LEAST_MARGIN_SECONDS + 2 * (seconds + self._load_seconds)
         self._source.margin = round(min(margin, MOST_MARGIN_SECONDS) * self._route.rate)
-
-    def _check(self, name: str, engine: Engine) -> None:
-        from unsmear.kernels.steps.table import table_of
-
-        streams = engine.ports.input, *engine.ports.others
-        steps = lasting_steps(engine, [stream.zeros(1) for stream in streams])
-        if steps is None or table_of(steps.calls, may_compile=True) is None:
-            raise InputError(f"{name}: needs Python, so it cannot run inside the callback")
 
     def _note(self, at: int, ticket: int) -> None:
         if ticket in self._chain.prepared:
@@ -136,6 +124,29 @@ class CallbackFeed:
         return Snapshot(self._specs, fades, position + skipped, math.inf)
 
 
+def compile_for_callback(spec: Mapping[str, Any], chain: Chain) -> str | None:
+    """Compile what the stream's process will look for in the cache. If it cannot run, says why."""
+    specs, fades = _heard(spec), {}
+    for node in specs:
+        name = node["name"]
+        if not node["inputs"] and node["ports"]["resource"] != spec["pacer"]:
+            return f"{name}: is another source, which the callback cannot read"
+        if node["inputs"] and name not in chain.sinks:
+            if _needs_python(chain.nodes[name].engine):
+                return f"{name}: {_NEEDS_PYTHON}"
+            fades[name] = _fades_of(chain.nodes[name].voices)
+    program = CallbackProgram(Snapshot(specs, fades, 0, 0), Route.from_dict(spec["pacer"]))
+    return "this release of numba cannot run nodes in a callback" if program.table is None else None
+
+
+def _needs_python(engine: Engine) -> bool:
+    from unsmear.kernels.steps.table import table_of
+
+    streams = engine.ports.input, *engine.ports.others
+    steps = lasting_steps(engine, [stream.zeros(1) for stream in streams])
+    return steps is None or table_of(steps.calls, may_compile=True) is None
+
+
 def _fades_of(voices: Sequence[tuple[Engine, Any]]) -> list[Fade]:
     """A voice that is held started as long before the next as it has faded."""
     fades: list[Fade] = []
@@ -154,10 +165,6 @@ def _heard(spec: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     for node in reversed(spec["nodes"]):
         is_on_device = node["ports"]["resource"] == spec["pacer"]
         if node["name"] in needed or (is_on_device and node["inputs"]):
-            if not (node["inputs"] or is_on_device):
-                raise InputError(
-                    f"{node['name']}: is another source, which the callback cannot read"
-                )
             path.insert(0, {key: node[key] for key in ("name", "type", "inputs", "ports")})
             needed.update(node["inputs"])
     return path

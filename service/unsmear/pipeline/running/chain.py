@@ -6,11 +6,13 @@ import threading
 import traceback
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 from unsmear.errors import InputError, RunError, UnsmearError
 from unsmear.formats.frame import Frame
+from unsmear.kernels import on_compiling
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.registry import node_class
@@ -48,13 +50,27 @@ class _Fallback(NamedTuple):
 
 class Chain:
     def __init__(
-        self, specs: Sequence[Mapping[str, Any]], rate: float, block: int, exports: Collection[str]
+        self,
+        specs: Sequence[Mapping[str, Any]],
+        rate: float,
+        block: int,
+        exports: Collection[str],
+        threads: int = 1,
+        compiling: Callable[[str], None] = lambda name: None,
     ) -> None:
-        """`exports` are the signals that are read after the next frame has been run."""
+        """`exports` are the signals that are read after the next frame has been run.
+
+        `compiling` is told the name of a node each time that it compiles a kernel.
+        """
         self._rate, self._block = rate, block
         self._inputs = {spec["name"]: spec["inputs"] for spec in specs}
         self._exports = exports
-        self.nodes = {spec["name"]: build_node(spec) for spec in specs}
+        self.nodes: dict[str, RunningNode] = {}
+        for spec in specs:
+            own_block = round(block * spec["ports"]["input"]["rate"] / rate)
+            ports = {**spec["ports"], "threads": threads, "block": own_block}
+            with on_compiling(partial(compiling, spec["name"])):
+                self.nodes[spec["name"]] = build_node({**spec, "ports": ports})
         self.sources = {s["name"]: self.nodes[s["name"]] for s in specs if not s["inputs"]}
         self.aligners = {
             name: Aligner(node.ports, rate)

@@ -12,21 +12,29 @@ from unsmear.nodes.core.values import Context
 from unsmear.pipeline.running.chain import Chain, blaming
 
 
-def save_nodes(chain: Chain) -> dict[str, Any]:
-    """Between two frames. This only copies; packing and sending come afterwards."""
+def copy_nodes(chain: Chain) -> dict[str, Any]:
+    """Between two frames, so it does no more than copy."""
     saved = {}
     for name, node in chain.nodes.items():
         engine, memory = node.engine, None
         with suppress(Exception):  # a user's node that cannot be saved starts afresh
             memory = engine.save()
         saved[name] = {
-            "settings": engine.settings.given(),
-            "memory": memory if _can_travel(memory) else None,
+            "settings": engine.settings,
+            "memory": memory,
             "seen": node.seen,
             "counters": dict(node.counters),
             "aligner": chain.aligners[name].save() if name in chain.aligners else None,
         }
     return saved
+
+
+def as_plain_values(copies: dict[str, Any]) -> dict[str, Any]:
+    """The rest of a checkpoint's work, which holds no frame up."""
+    for saved in copies.values():
+        saved["settings"] = saved["settings"].given()
+        saved["memory"] = saved["memory"] if _can_travel(saved["memory"]) else None
+    return copies
 
 
 def load_nodes(

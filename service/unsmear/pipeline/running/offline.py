@@ -19,7 +19,8 @@ class OfflineRun:
         outputs: Collection[str] = (),
     ) -> None:
         """Signals other than the `outputs` hold only until the next frame."""
-        self.chain = Chain(stage["nodes"], stage["rate"], stage["block"], outputs)
+        threads = stage["threads"] or 1
+        self.chain = Chain(stage["nodes"], stage["rate"], stage["block"], outputs, threads)
         self.source = FrameSource(stage, self.chain, lambda position: None)
         self._changes = deque(enumerate(schedule))
 

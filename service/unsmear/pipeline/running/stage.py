@@ -23,7 +23,7 @@ from unsmear.pipeline.running.batches import frames_in_a_message
 from unsmear.pipeline.running.callback_feed import CallbackFeed
 from unsmear.pipeline.running.capture import Capture
 from unsmear.pipeline.running.chain import Chain, blaming, build_node, cause_of
-from unsmear.pipeline.running.checkpoints import load_nodes, save_nodes
+from unsmear.pipeline.running.checkpoints import as_plain_values, copy_nodes, load_nodes
 from unsmear.pipeline.running.cost import check_cost
 from unsmear.pipeline.running.frame_source import FrameSource, Marking
 from unsmear.pipeline.running.gaps import Gaps
@@ -31,16 +31,19 @@ from unsmear.pipeline.running.listener_queue import Listening, Stretch
 from unsmear.pipeline.running.load import Load
 from unsmear.pipeline.running.progress import BEGUN, DONE, open_progress
 from unsmear.pipeline.running.sink_readers import Readers
+from unsmear.processes import usable_cores
 
 #: A frame that took this long to come has no other behind it, so it goes on alone.
 WAITED_SECONDS = 0.0005
+#: Unless the pipeline asks for more. Beyond this, memory is slower than the cores.
+USUAL_THREADS = 8
 
 
 #: What a stage reports, and what the supervisor and the controller report of one.
 Event = Literal[
     "applied", "captured", "gap", "sources_ended", "reader_left", "finished", "failed",
     "terminated", "lost", "restarted", "link", "link_damaged", "designed", "state", "change_failed",
-    "overloaded", "notice",
+    "overloaded", "notice", "compiling",
 ]  # fmt: skip
 #: A quick call is answered in turn. The others get a thread, and one that compiles may keep the
 #: interpreter to itself for a while.
@@ -101,7 +104,15 @@ class Stage:
     def build(self, spec: Mapping[str, Any]) -> None:
         """Build every node and compile its kernels. No file is touched yet."""
         self._spec = spec
-        self._chain = Chain(spec["nodes"], spec["rate"], spec["block"], spec["sends"])
+        self._chain = Chain(
+            spec["nodes"],
+            spec["rate"],
+            spec["block"],
+            spec["sends"],
+            spec["threads"] or min(max(usable_cores() // spec["stages"], 1), USUAL_THREADS),
+            lambda name: self._emit("compiling", node=name),
+        )
+        self._emit("compiling", node=None)
         self._chain.on_fallback = lambda ticket, cause: self._emit(
             "change_failed", ticket=ticket, cause=cause
         )
@@ -178,16 +189,17 @@ class Stage:
         try:
             if self._ended or self._aborted:
                 return None
-            began = time.thread_time()
+            began, position = time.thread_time(), self._position
             self._chain.sync()
-            return {
-                "position": self._position,
-                "epoch": self._source.epoch() if self._source else None,
-                "nodes": save_nodes(self._chain),
-                "seconds": time.thread_time() - began,
-            }
+            copies = copy_nodes(self._chain)
         finally:
             self._busy.release()
+        return {
+            "position": position,
+            "epoch": self._source.epoch() if self._source else None,
+            "nodes": as_plain_values(copies),
+            "seconds": time.thread_time() - began,
+        }
 
     @_remote("quick")
     def heartbeat(self) -> dict[str, Any]:

@@ -1,0 +1,61 @@
+"""A `Convolver` whose channels are shared among threads. The output is the same to the bit."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from unsmear.kernels.filters.convolver import Convolver, cycles_for
+from unsmear.kernels.steps.threads import SharedCalls
+
+#: A thread's share of a block must be worth this many cycles, or handing it over costs too much.
+LEAST_CYCLES = 60_000
+
+
+def convolver_for(
+    taps: np.ndarray, dtype: np.dtype, channels: int, keep: int, threads: int, block: int
+) -> "Convolver | ThreadedConvolver":
+    """With as many of `threads` as blocks of this size pay for."""
+    if (count := min(threads, channels)) > 1:
+        count = min(count, int(block * channels * cycles_for(len(taps)) / LEAST_CYCLES))
+    if count > 1:
+        return ThreadedConvolver(taps, dtype, channels, keep, count)
+    return Convolver(taps, dtype, channels, keep)
+
+
+class ThreadedConvolver:
+    def __init__(
+        self, taps: np.ndarray, dtype: np.dtype, channels: int, keep: int, threads: int
+    ) -> None:
+        taps = taps.reshape(len(taps), -1)
+        self.parts = [
+            Convolver(taps[:, a:b] if taps.shape[1] > 1 else taps, dtype, b - a, keep, a)
+            for a, b in pairwise(channels * k // threads for k in range(threads + 1))
+        ]
+        self._dtype, self._real = self.parts[0].dtype, np.finfo(dtype).dtype
+        x, y = np.zeros((1, channels), dtype), np.zeros((1, channels), self._dtype)
+        self._calls = SharedCalls([part.call(x, y) for part in self.parts])
+
+    def process(self, x: np.ndarray) -> np.ndarray:
+        y = np.empty(x.shape, self._dtype)
+        self._calls.run(x.view(self._real), y.view(self._real))
+        return y
+
+    def call(self, x: np.ndarray, y: np.ndarray) -> None:
+        """It cannot be a step: waking a thread takes Python."""
+
+    def warm(self) -> None:
+        self._calls.warm(self._real)
+
+    def adopt(self, old: Any) -> None:
+        for part in self.parts:
+            part.adopt(old)
+
+    def save(self) -> dict[str, Any]:
+        states = [part.save() for part in self.parts]
+        length = min(len(state["history"]) for state in states)
+        return {**states[0], "history": np.hstack([state["history"][-length:] for state in states])}
+
+    def load(self, state: dict[str, Any]) -> None:
+        for part in self.parts:
+            part.load(state)
