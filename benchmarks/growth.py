@@ -1,4 +1,4 @@
-"""Time and memory at ten times the size; channels that one core equalizes; compile time."""
+"""Time and memory at ten times the size, and the channels that one core equalizes."""
 
 import json
 import os
@@ -13,7 +13,6 @@ import numpy as np
 import psutil
 
 from benchmarks.speed import one_core
-from benchmarks.speed.start import seconds_to_first_sample
 from unsmear import Pipeline
 from unsmear.nodes.filters.fir import MAX_HELD
 
@@ -26,7 +25,6 @@ def main():
     growth()
     with one_core():
         capacity()
-    compiling()
 
 
 def growth():
@@ -58,12 +56,6 @@ def capacity():
                 tried = min(channels, MAX_HELD // length)
                 channels = _sustained(node, tried)
             print(f"  {title:20}{channels:6,}   (from a run of {tried:,})")
-
-
-def compiling():
-    with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (seconds_to_first_sample(NUMBA_CACHE_DIR=cache) for _ in range(2))
-    print(f"The default pipeline's first sample: {cold:.1f} s on a first run, then {warm:.1f} s")
 
 
 def _sustained(node, channels):

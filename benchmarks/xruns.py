@@ -1,4 +1,4 @@
-"""Long filters swapped every second on a sound device, beside a bare sounddevice pass-through.
+"""Long filters swapped every second on a sound device, beside a compiled pass-through.
 
 Each side has a dummy JACK server of its own, and both run at once.
 """
@@ -16,65 +16,76 @@ import numpy as np
 from unsmear import Pipeline
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+from jack_probe import probing, round_trip
 from sound_servers import jack
 
-RATE, BLOCK, TAPS = 48000, 256, 65536
+RATE, TAPS = 48000, 65536
 
 # Prints its count of flagged callbacks whenever it is sent a line.
 BARE = f"""
-import sys, sounddevice
-xruns = 0
-def copy(heard, out, count, times, status):
-    global xruns
-    xruns += status.output_underflow or status.output_overflow
-    out[:] = heard
-with sounddevice.Stream({RATE}, {BLOCK}, "system", 2, callback=copy):
+import sys, numpy, sounddevice
+from numba import cfunc, types as t
+floats, xruns = t.CPointer(t.float32), numpy.zeros(1, numpy.int64)
+@cfunc(t.intc(floats, floats, t.ulong, t.voidptr, t.ulong, t.CPointer(t.int64)))
+def copy(heard, out, count, times, flags, xruns):
+    xruns[0] += flags & 12 != 0
+    for i in range(2 * t.int64(count)):
+        out[i] = heard[i]
+    return 0
+data = sounddevice._ffi.cast("void *", xruns.ctypes.data)
+given = dict(callback=copy.address, userdata=data)
+with sounddevice._StreamBase("duplex", {RATE}, 0, "system", 2, **given):
     for line in sys.stdin:
-        print(xruns, flush=True)
+        print(xruns[0], flush=True)
 """
 
 
-def main(seconds="600", stages="1,3", latency=""):
-    """`stages` is 1, 3 or both. `latency` replaces the default target, as in `20ms`."""
+def main(seconds="600", latency="0", block="64", stages="1"):
+    """`latency` may be `default`, and `stages` 3."""
     with tempfile.TemporaryDirectory() as name:
-        folder, rng = Path(name), np.random.default_rng(1)
+        folder, rng, apart = Path(name), np.random.default_rng(1), stages == "3"
         files = [folder / "a.npy", folder / "b.npy"]
         for path in files:
-            np.save(path, rng.normal(size=(TAPS, 2)) / TAPS)
-        for apart in (count == "3" for count in stages.split(",")):
-            title = "three ZeroMQ stages" if apart else "one stage"
-            nodes = [
-                {"type": "audio_source", "device": "system", "stage": "in" if apart else "room"},
-                {"name": "room", "type": "fir", "taps": files[0]},
-                {"name": "out", "type": "audio_sink", "device": "system"},
-            ]
-            nodes[-1].update(stage="out" if apart else "room", latency=latency or None)
-            with jack(folder, RATE, BLOCK) as ours, jack(folder, RATE, BLOCK) as theirs:
-                _compare(title, nodes, files, int(seconds), ours.env, theirs.env)
+            np.save(path, rng.normal(size=(TAPS, 2)) / TAPS + np.eye(TAPS, 1))
+        nodes = [
+            {"type": "audio_source", "device": "system", "stage": "in" if apart else "room"},
+            {"name": "room", "type": "fir", "taps": files[0]},
+            {"name": "out", "type": "audio_sink", "device": "system"},
+        ]
+        nodes[-1]["stage"] = "out" if apart else "room"
+        nodes[-1]["latency"] = None if latency == "default" else latency
+        with (
+            jack(folder, RATE, int(block)) as ours,
+            jack(folder, RATE, int(block)) as theirs,
+            patch.dict(os.environ, ours.env, clear=True),
+            Pipeline(rate=RATE, block=int(block), nodes=nodes).start() as run,
+        ):
+            _compare(run, files, int(seconds), theirs.env)
+            with probing(ours.env, folder / "probe.npy"):
+                time.sleep(1)
+            print(f"  round trip: {round_trip(folder / 'probe.npy')} samples")
 
 
-def _compare(title, nodes, files, seconds, our_env, their_env):
+def _compare(run, files, seconds, their_env):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with (
-        subprocess.Popen([sys.executable, "-c", BARE], env=their_env, text=True, **pipes) as bare,
-        patch.dict(os.environ, our_env, clear=True),
-        Pipeline(rate=RATE, block=BLOCK, nodes=nodes).start() as run,
-    ):
+    with subprocess.Popen([sys.executable, "-c", BARE], env=their_env, text=True, **pipes) as bare:
 
         def counts():
             print(file=bare.stdin, flush=True)
-            own = run.status()["nodes"]["out"]["counters"]
-            return np.array([int(bare.stdout.readline()), own["xruns"], own["underruns"]])
+            theirs, own = int(bare.stdout.readline()), run.status()["nodes"]["out"]["counters"]
+            names = "xruns", "underruns", "late_changes"
+            return np.array([theirs, *(own.get(name, 0) for name in names)])
 
-        before, began = counts(), time.monotonic()
+        before, began, waits = counts(), time.monotonic(), []
         for swap in range(1, seconds + 1):
+            asked = time.monotonic()
             run.set({"room": {"taps": files[swap % 2]}})
+            waits.append(time.monotonic() - asked)
             time.sleep(max(0, began + swap - time.monotonic()))
-        theirs, ours, underruns = counts() - before
-        queues = run.status()["latency"]["queues"]
+        theirs, ours, underruns, late = counts() - before
     print(
-        f"{title}, {time.monotonic() - began:.0f} s, {seconds} swaps\n"
-        f"  xruns: unsmear {ours}, bare sounddevice {theirs}\n"
-        f"  underruns of our own ring: {underruns}\n"
-        f"  added latency: {queues} samples, {queues / BLOCK:g} block(s)"
+        f"{time.monotonic() - began:.0f} s, {seconds} swaps\n"
+        f"  xruns: unsmear {ours}, compiled pass-through {theirs}\n"
+        f"  underruns of our own: {underruns}; late changes: {late}\n"
+        f"  a swap is heard {1000 * np.median(waits):.0f} ms after it is asked for (median)"
     )

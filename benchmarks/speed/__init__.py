@@ -19,6 +19,7 @@ GROUPS = {
     "chain": False,
     "latency": False,
     "overhead": True,
+    "threads": False,
     "start": False,
 }
 

@@ -1,92 +1,87 @@
-"""What a node in a shared stage costs for each block of 256, beyond its kernel.
+"""What a node in a shared stage costs beyond its kernel, and eight small nodes beside 0.1.0.
 
-A whole pipeline is timed with one node and with many, which gives the time that a node adds. Two
-more runs have a stopwatch round every call of a kernel. The rest is the figure, and it includes
-the guard against NaN. `gain` and `delay` call no kernel, so all of their time counts.
+With blocks of one sample a kernel has next to nothing to do. So the time that one more node adds
+is an upper bound on its overhead, which includes the guard against NaN.
 """
 
-import time
-from contextlib import contextmanager
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
-from numba.core.registry import CPUDispatcher
 from scipy import signal
 
 from benchmarks.speed.table import Row
 from benchmarks.timing import ROUNDS, Spread
-from unsmear import Pipeline
-from unsmear.kernels.finite import all_finite
 
-MANY = 16
-BLOCK, BLOCKS = 256, 1000
+FIRST_RELEASE = "04b7050"
+MANY, BLOCKS = 16, 20000
 NODES = {
     "gain": {"gain": -1},
     "delay": {"delay": 3},
-    "fir": {"taps": signal.firwin(64, 0.9).tolist()},
-    "noise": {"snr_db": 40, "seed": 1},
+    "fir": {"taps": signal.firwin(16, 0.9).tolist()},
+    "noise": {"rms": 0.01, "seed": 1},
     "iir": {"sos": signal.butter(4, 0.9, output="sos").tolist()},
-    "lms": {"length": 32, "reference": "source"},
+    "lms": {"length": 8, "reference": "source"},
+    "peq": {"filters": [{"type": "peaking", "frequency": 1000, "gain_db": 3, "q": 1}]},
+    "limiter": {},
 }
+TIMER = """
+import json, sys, unsmear
+for line in sys.stdin:
+    print(unsmear.Pipeline(**json.loads(line)).run()["seconds"], flush=True)
+"""
 
 
-@contextmanager
-def timing_kernels():
-    """Gives a list that gains the seconds of each call, less those of reading the clock."""
-    spans, call, clock = [], CPUDispatcher.__call__, time.perf_counter
-    reading = np.median([-(clock() - clock()) for _ in range(1000)])
-
-    def timed(kernel, *arguments):
-        bound = call.__get__(kernel)
-        began = clock()
-        result = bound(*arguments)
-        ended = clock()
-        if kernel is not all_finite:
-            spans.append(ended - began - reading)
-        return result
-
-    CPUDispatcher.__call__ = timed
-    try:
-        yield spans
-    finally:
-        del CPUDispatcher.__call__
+def timer(**variables):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", TIMER], env={**os.environ, **variables}, **pipes)
 
 
-def whole_seconds(kind, count):
-    source = {"name": "source", "type": "signal", "seed": 1, "duration": BLOCKS * BLOCK}
-    nodes = [{"name": f"node{index}", "type": kind, **NODES[kind]} for index in range(count)]
-    nodes = [source, *nodes, {"type": "null_sink"}]
-    return Pipeline(rate=48000, block=BLOCK, placement="inline", nodes=nodes).run()["seconds"]
-
-
-def kernel_seconds(kind, count):
-    with timing_kernels() as spans:
-        whole_seconds(kind, count)
-    return sum(spans)
-
-
-def microseconds_a_node(seconds, kind):
-    return 1e6 * (seconds(kind, 1 + MANY) - seconds(kind, 1)) / (MANY * BLOCKS)
+def microseconds_a_block(process, kinds, block):
+    source = {"name": "source", "type": "signal", "seed": 1, "duration": BLOCKS * block}
+    nodes = [{"name": f"node{k}", "type": kind, **NODES[kind]} for k, kind in enumerate(kinds)]
+    options = {"rate": 48000, "block": block, "placement": "inline"}
+    pipeline = {**options, "nodes": [source, *nodes, {"type": "null_sink"}]}
+    print(json.dumps(pipeline), file=process.stdin, flush=True)
+    return 1e6 * float(process.stdout.readline()) / BLOCKS
 
 
 def rows():
-    print(f"A block of {BLOCK} in a shared stage, in µs a node")
+    with timer() as ours:
+        yield each_node(ours)
+        yield beside_the_release(ours)
+
+
+def each_node(ours):
+    print("What one more node adds to a block of one sample, in µs")
     costs = {}
     for kind in NODES:
-        whole_seconds(kind, 1)  # compiles
-        whole, kernel = np.array(
-            [
-                [microseconds_a_node(seconds, kind) for seconds in (whole_seconds, kernel_seconds)]
+        times = [
+            [microseconds_a_block(ours, [kind] * count, 1) for count in (1, 1 + MANY)]
+            for _ in range(ROUNDS)
+        ]
+        costs[kind] = Spread.of(np.diff(times) / MANY)
+        print(f"  {kind:8}{costs[kind]}")
+    worst = max(costs, key=lambda kind: costs[kind].median)
+    title, cost = f"A node in a shared stage: `{worst}`, worst of {len(NODES)}", costs[worst]
+    return Row(title, f"{cost.median:.2f} µs", "", f"{cost} µs", "under 0.5 µs", cost.median < 0.5)
+
+
+def beside_the_release(ours):
+    title, root = "Eight small nodes in one stage, blocks of 64", Path(__file__).parents[2]
+    with tempfile.TemporaryDirectory() as folder:
+        unpack = f"git archive {FIRST_RELEASE} service | tar x -C '{folder}'"
+        if subprocess.run(unpack, shell=True, cwd=root, capture_output=True).returncode:
+            return Row(title, "", "missing: clone with the whole history", "", "4 x")
+        with timer(PYTHONPATH=f"{folder}/service") as theirs:
+            times = [
+                [microseconds_a_block(each, NODES, 64) for each in (ours, theirs)]
                 for _ in range(ROUNDS)
             ]
-        ).T
-        costs[kind] = Spread.of(whole - kernel)
-        print(f"  {kind:8}{np.median(whole):6.2f} in all, {costs[kind]} beyond its kernel")
-    worst = max(costs, key=lambda kind: costs[kind].median)
-    yield Row(
-        f"A block of {BLOCK} in a shared stage, less its kernel: `{worst}`, worst of {len(NODES)}",
-        f"{costs[worst].median:.1f} µs",
-        "",
-        f"{costs[worst]} µs",
-        "under 3 µs",
-        costs[worst].median < 3,
-    )
+    (now, then), ratio = np.median(times, axis=0), Spread.of([b / a for a, b in times])
+    against = f"unsmear 0.1.0, {then:.1f}"
+    return Row(title, f"{now:.1f} µs a block", against, f"{ratio} x", "4 x", ratio.median >= 4)

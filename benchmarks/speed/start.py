@@ -66,9 +66,12 @@ def rows():
         f"{np.median(ours):.2f} s",
         f"`import numba`, {np.median(numba):.2f} s",
         f"{ratio} x",
-        "at most 3 x",
-        ratio.median <= 3,
+        "at most 1.5 x",
+        ratio.median <= 1.5,
     )
+    with tempfile.TemporaryDirectory() as cache:
+        cold = seconds_to_first_sample(NUMBA_CACHE_DIR=cache)
+    yield Row("Start to first sample, first run", f"{cold:.1f} s", "", "", "4 s", cold <= 4)
     with tempfile.TemporaryDirectory() as folder:
         nobody = ["--endpoint", f"ipc://{folder}/none", "--timeout", "0.01"]
         is_light = not (loads_numba("--help") or loads_numba("ctl", "status", *nobody))

@@ -63,24 +63,38 @@ def test_what_is_heard_is_what_the_stage_records_through_changes(server, tmp_pat
     with Pipeline(nodes=nodes, precision=precision).start() as run:
         wait_until(lambda: run.status()["position"])
         with probing(server.env, tmp_path / "probe.npy"):
-            at = run.status()["position"] + 96001
+            at = run.status()["position"] + 144001
             run.set({"room": {"taps": taps[1]}}, at=at, fade=700)
             run.set({"room": {"taps": taps[2]}, "level": {"gain": -2}}, at=at + 300, fade=500)
             run.set({"eq": {"bypass": True}, "late": {"delay": 7}}, at=at + 5000)
             withdrawn = run.set({"level": {"gain": 0}}, at=at + 9000)
             run.cancel(withdrawn["revision"])
             wait_until(lambda: run.status()["position"] > at + 12000)
-            run.set({"level": {"gain": 0.5}})
-            run_on(run, 24000)
-    counters = run.wait()["nodes"]
+            run_on(run, 12000)
+    assert not run.wait()["nodes"]["out"]["counters"]["late_changes"]
     heard, x, y = (np.load(tmp_path / f"{name}.npy") for name in ("probe", "x", "y"))
-    if counters["mic"]["counters"]["overruns"] or counters["out"]["counters"]["late_changes"]:
-        pytest.skip("the machine is too busy to keep time")
     x, y = x.ravel(), y.ravel()
     (start,) = np.flatnonzero((x[:-1] == heard[0, 0]) & (x[1:] == heard[1, 0]))
     assert start < at < start + len(heard) - 12000
     np.testing.assert_array_equal(heard[:, 0], x[start : start + len(heard)])
     np.testing.assert_allclose(heard[:, 1], y[start : start + len(heard)], atol=1e-6)
+
+
+def test_a_change_with_no_sample_named_fades_in_and_a_stop_fades_out(server, tmp_path):
+    nodes = [MIC, {"name": "level", "type": "gain"}, OUT]
+    with Pipeline(nodes=nodes).start() as run:
+        wait_until(lambda: run.status()["position"])
+        with probing(server.env, tmp_path / "probe.npy"):
+            run_on(run, 12000)
+            run.set({"level": {"gain": 0.5}}, fade=4800)
+            run_on(run, 12000)
+            run.stop()
+    x, y = np.load(tmp_path / "probe.npy").T
+    (clear,) = np.nonzero(np.abs(x) > 0.1)
+    gains = y[clear] / x[clear]
+    assert (gains[0], gains[-1]) == (1, 0) and np.count_nonzero(gains == 0.5) > 2000
+    if not run.wait()["nodes"]["out"]["counters"]["late_changes"]:
+        assert np.max(np.abs(np.diff(gains)) / np.diff(clear)) < 0.6 / 480
 
 
 def test_a_node_that_needs_python_gets_a_block_and_a_notice(server):

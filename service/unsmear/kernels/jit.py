@@ -64,10 +64,15 @@ def brief_kernel(function: Callable[..., Any]) -> Any:
     return _cached(function, nogil=False, **_NO_ALLOCATION)
 
 
-def routine(function: Callable[..., Any]) -> Any:
+def routine(function: Callable[..., Any], inline: bool = True) -> Any:
     """A function that only kernels call. It compiles faster than a kernel, and into its caller."""
     quick = {"pipeline_class": _InlinedOnly} if _HAS_INTERNALS else {}
-    return register_jitable(error_model="numpy", forceinline=True, **quick)(function)
+    return register_jitable(error_model="numpy", forceinline=inline, **quick)(function)
+
+
+def large_routine(function: Callable[..., Any]) -> Any:
+    """A `routine` that is compiled once, however many places call it."""
+    return routine(function, inline=False)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:

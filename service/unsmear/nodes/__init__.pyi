@@ -157,8 +157,8 @@ class AudioSource(_audio_source.AudioSource):
         channels: a count, or a list of the device's channels, from 1; left out: a source
             takes the first two, and a sink as many as it is given (default None)
         latency: the target for unsmear's own queues, up to 2 s; left out: one block in one
-            stage, three across stages, and 40 ms or four blocks between two clocks (default
-            None)
+            stage, three across stages, and 40 ms or four blocks between two clocks; 0: run
+            the nodes inside the device's callback (default None)
         wait: if the device is missing at the start, wait for it (default False)
         duration: stop after this long; left out: never (default None)
     """
@@ -1906,8 +1906,8 @@ class AudioSink(_audio_sink.AudioSink):
         channels: a count, or a list of the device's channels, from 1; left out: a source
             takes the first two, and a sink as many as it is given (default None)
         latency: the target for unsmear's own queues, up to 2 s; left out: one block in one
-            stage, three across stages, and 40 ms or four blocks between two clocks (default
-            None)
+            stage, three across stages, and 40 ms or four blocks between two clocks; 0: run
+            the nodes inside the device's callback (default None)
         wait: if the device is missing at the start, wait for it (default False)
     """
 

@@ -56,7 +56,7 @@ class ForkingStarter:
             node["type"]: node
             for spec in specs
             for node in spec["nodes"]
-            if _is_quick_to_build(node, spec["streams"][node["name"]])
+            if _is_quick_to_build(node)
         }
         with suppress(OSError):
             (path := Path(self.folder, "preload")).write_bytes(pack_whole([*chosen.values()]))
@@ -141,12 +141,12 @@ class ForkingStarter:
         self._launcher.process.wait()
 
 
-def _is_quick_to_build(node: Mapping[str, Any], stream: Mapping[str, Any]) -> bool:
+def _is_quick_to_build(node: Mapping[str, Any]) -> bool:
     kind = node_class(node["type"])
     if not kind.__module__.startswith("unsmear.") or issubclass(kind, Source | Sink):
         return False
     size = sum(getattr(value, "size", 1) for value in node["settings"].values())
-    return size * stream["channels"] <= MAX_PRELOADED_VALUES
+    return size * node["ports"]["input"]["channels"] <= MAX_PRELOADED_VALUES
 
 
 class SpawningStarter:

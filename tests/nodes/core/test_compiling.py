@@ -2,9 +2,11 @@ import os
 import subprocess
 import sys
 
+import llvmlite.binding
 import numba
 import pytest
 
+from running import COMMAND, write_pipeline
 from unsmear.kernels.jit import FASTMATH, repeatable
 
 
@@ -107,3 +109,64 @@ def test_no_adaptive_kernel_reads_memory_that_is_freed_or_was_never_set():
         for byte in ("1", "190")
     )
     assert first == second
+
+
+AGAINST_SCIPY = """
+import numpy as np
+from scipy import signal
+from unsmear.kernels.jit import vector_bytes
+from unsmear.nodes import Fir, Iir, Multirate
+rng = np.random.default_rng(1)
+x = rng.normal(size=(9000, 16)).astype(np.float32)
+for length in (5, 100, 5000):
+    taps = rng.normal(size=length) / length**0.5
+    y = Fir(taps=taps).process(x[:, :2])
+    np.testing.assert_allclose(y, signal.lfilter(taps, 1, x[:, :2], 0), atol=1e-5)
+sos = signal.butter(10, 0.2, output="sos")
+for channels in (1, 2, 3, 8, 16):
+    node = Iir(sos=sos)
+    y = np.vstack([node.process(part) for part in np.split(x[:, :channels], [1, 4000])])
+    np.testing.assert_allclose(y, signal.sosfilt(sos, x[:, :channels], 0), atol=1e-5)
+for factor in (2, 3, 4, 9, 39):
+    g, h = rng.normal(size=(2, 90)) / 10
+    expected = signal.upfirdn(h, signal.upfirdn(g, x[:, 0], 1, factor), factor)[: len(x)]
+    y = Multirate(g=g, h=h, factor=factor).process(x[:, 0])
+    np.testing.assert_allclose(y, expected, atol=1e-5)
+print(vector_bytes())
+"""
+
+
+def test_kernels_for_narrower_vectors_agree_with_scipy_and_share_no_cache_file(tmp_path):
+    targets = {16: "generic"}
+    if "+avx2" in llvmlite.binding.get_host_cpu_features().flatten():
+        targets[32] = "haswell"
+    runs = {
+        size: subprocess.Popen(
+            [sys.executable, "-c", AGAINST_SCIPY],
+            env={**os.environ, "NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""},
+            stdout=subprocess.PIPE,
+        )
+        for size, name in targets.items()
+    }
+    assert {size: int(run.communicate()[0]) for size, run in runs.items()} == {n: n for n in runs}
+    env = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert not was_cached(start_guard(env))
+    assert not was_cached(start_guard({**env, "NUMBA_CPU_NAME": "generic"}))
+
+
+def test_after_warm_a_run_compiles_nothing(tmp_path, monkeypatch):
+    nodes = [{"type": "signal", "duration": 9000}, {"type": "gain", "name": "level"}]
+    nodes += [{"type": "delay", "delay": 1, "stage": "level"}, {"type": "limiter"}]
+    path = write_pipeline(tmp_path, nodes, rate=8000)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+
+    def command(*words):
+        return subprocess.run([*COMMAND, *words], capture_output=True, text=True, check=True)
+
+    assert str(tmp_path / "cache") in command("warm", path).stdout
+    warmed = {*tmp_path.glob("cache/*/*")}
+    assert "compiling" not in command("run", path).stderr
+    assert {*tmp_path.glob("cache/*/*")} == warmed
+    for kernel in tmp_path.glob("cache/*/levels.*"):
+        kernel.unlink()
+    assert "compiling limiter" in command("run", path).stderr

@@ -3,6 +3,7 @@
 import os
 import re
 import struct
+import threading
 from pathlib import Path
 from tokenize import TokenError
 
@@ -13,6 +14,9 @@ from unsmear.formats.signals.reader import NO_HINTS, Hints, Reader
 from unsmear.formats.signals.writer import PlainWriter, to_floats
 
 _HEADER_BYTES = 128
+
+# Before Python 3.11.8, two threads in `ast.parse` can fail each other.
+_parsing = threading.Lock()
 
 
 class NpyReader(Reader):
@@ -30,7 +34,8 @@ class NpyReader(Reader):
         try:
             is_first = npy.read_magic(self._file) == (1, 0)
             parse = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-            shape, self._by_column, self._dtype = parse(self._file)
+            with _parsing:
+                shape, self._by_column, self._dtype = parse(self._file)
         except (ValueError, TypeError, SyntaxError, TokenError):
             raise InputError(f"{path} is not an NPY file; write it with numpy.save") from None
         if self._dtype.kind not in "biufc":

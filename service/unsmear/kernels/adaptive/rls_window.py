@@ -14,6 +14,7 @@ The edges make R the exact covariance matrix, as `wiener.solve_near_toeplitz` de
 import numpy as np
 
 from unsmear.kernels.adaptive.wiener import solve_near_toeplitz
+from unsmear.kernels.jit import large_routine
 from unsmear.kernels.simd.vectors import routine
 
 OLDER, NEWER, LATEST = range(3)
@@ -51,7 +52,7 @@ def _usual_error(totals: np.ndarray) -> float:
     return (totals[OLDER, ERROR] + totals[NEWER, ERROR]) * max(by_count, by_level)
 
 
-@routine
+@large_routine
 def update(segments: Segments, block: int) -> np.ndarray:
     """End the latest segment. Returns what to add to the taps, by lag."""
     correlations, edges, totals = segments
@@ -108,7 +109,7 @@ def update(segments: Segments, block: int) -> np.ndarray:
     return change
 
 
-@routine
+@large_routine
 def _merge(segments: Segments, k: int) -> None:
     """Add segment k to the one before, and leave it empty."""
     correlations, edges, totals = segments
@@ -122,7 +123,7 @@ def _merge(segments: Segments, k: int) -> None:
         totals[k, i] = 0
 
 
-@routine
+@large_routine
 def _forget(segments: Segments, count: int) -> None:
     """Empty the first `count` segments."""
     correlations, edges, totals = segments
@@ -133,7 +134,7 @@ def _forget(segments: Segments, count: int) -> None:
         totals[k, ERROR] = totals[k, REFERENCE] = totals[k, COUNT] = 0
 
 
-@routine
+@large_routine
 def _solve(segments: Segments, first: int, change: np.ndarray, moved: np.ndarray) -> float:
     """Fit `change` to the segments from `first` on, and give each row of `moved` its R times that.
 
@@ -183,7 +184,7 @@ def _multiply(
         result[i] = total
 
 
-@routine
+@large_routine
 def _dot(a: np.ndarray, b: np.ndarray) -> complex:
     """conj(a) . b"""
     total = 0j

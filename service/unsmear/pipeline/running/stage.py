@@ -84,6 +84,7 @@ class Stage:
         self._chain = Chain([], 1.0, 1, ())
         self._readers = Readers({}, emit)
         self._aborted = False
+        self._compiling: str | None = None
         self._listening = Listening()
         self._captures: dict[int, Capture] = {}
         self._captured: dict[int, Capture] = {}
@@ -110,9 +111,9 @@ class Stage:
             spec["block"],
             spec["sends"],
             spec["threads"] or min(max(usable_cores() // spec["stages"], 1), USUAL_THREADS),
-            lambda name: self._emit("compiling", node=name),
+            self._note_compiling,
         )
-        self._emit("compiling", node=None)
+        self._note_compiling(None)
         self._chain.on_fallback = lambda ticket, cause: self._emit(
             "change_failed", ticket=ticket, cause=cause
         )
@@ -131,6 +132,11 @@ class Stage:
         self._gaps = Gaps(spec, self._chain)
         self._load = Load(spec["rate"], spec["slack"])
         self._progress = open_progress(spec.get("progress"))
+
+    def _note_compiling(self, name: str | None) -> None:
+        if name != self._compiling:
+            self._compiling = name
+            self._emit("compiling", node=name)
 
     @_remote("slow")
     def start(self) -> None:
