@@ -126,8 +126,11 @@ def _slide(x: Pointer, step: int, part: int, taps: Pointer, length: int) -> tupl
                 k, row = k + step, pointer(row, LANES)
                 if k >= length:
                     break
-                newest = load_native(window, k + 7 * step)
-                a, b = (a[1], a[2], a[3], b[0]), (b[1], b[2], b[3], newest)
+                a = a[1], a[2], a[3], b[0]
+                if native_lanes(taps) == LANES:
+                    b = b[1], b[2], b[3], load_native(window, k + 7 * step)
+                else:  # sixteen registers cannot hold all eight windows beside their sums
+                    b = load_native_quad(pointer(window, k + 4 * step), step)
         _store_group(pointer(slices, lane), early, late, np.intp(LANES))
     return _load_group(slices)
 
