@@ -1,8 +1,9 @@
 """The errors users see. Each message names the cause and the remedy."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class UnsmearError(Exception):
@@ -56,6 +57,14 @@ def bad_setting(key: str, message: str) -> SettingsError:
 
 def problems_of(error: InputError) -> list[Problem]:
     return error.problems if isinstance(error, SettingsError) else [Problem((), str(error))]
+
+
+def import_extra(module: str, extra: str, needs: str) -> Any:
+    """An optional library. `needs` starts the message, as in `SigMF files need sigmf`."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f"{needs}; install it with `pip install 'unsmear[{extra}]'`") from None
 
 
 def near_miss(word: object, choices: list[str], likeness: float = 0.6) -> str | None:

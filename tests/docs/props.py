@@ -45,7 +45,7 @@ _ROWS = "".join(f"{n / 100},{n % 3},{n % 5},{n % 7}\n" for n in range(50))
 
 #: A page gets each of these whose name is in one of its blocks.
 FILES = {
-    **_same("speech.wav speech.flac in.wav far.wav played.wav", sound(SIGNAL)),
+    **_same("speech.wav speech.flac picsat_9k6.wav in.wav far.wav played.wav", sound(SIGNAL)),
     **_same("mic.wav heard.wav", sound(lfilter(ROOM, 1, SIGNAL))),
     **_same("room.wav speaker.wav sofa.wav left.wav right.wav correction.wav", sound(ROOM / 2)),
     **_same("room.npy channel.npy left.txt right.txt", numbers(ROOM)),

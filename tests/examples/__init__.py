@@ -24,6 +24,9 @@ class Example:
     alters: bool = True
     #: Other keywords of `process`, as a function of the block; by default, any `reference`.
     others: Callable | None = field(default=None, repr=False)
+    #: False for a node whose changes are switches; and for one whose count follows the signal.
+    fades: bool = True
+    steady: bool = True
 
     def __str__(self):
         return "-".join(filter(None, (self.type, self.label)))

@@ -62,3 +62,9 @@ def test_cma_opens_a_closed_eye(swept):
     rows = swept("blind", "hiss.ebn0_db=18", "sweep.max_symbols=10000")
     assert rows["no equalizer", 18]["ser"] > 0.05
     assert rows["CMA", 18]["symbol_errors"] == 0 and rows["CMA", 18]["mse_db"] < -15
+
+
+def test_on_proakis_c_sequence_detection_is_far_ahead_of_feedback(swept):
+    rows = swept("proakis_c", "hiss.ebn0_db=12", "sweep.min_symbols=400000")
+    assert rows["MLSE", 12]["ber"] == pytest.approx(1.4e-3, rel=0.25)
+    assert rows["DFE", 12]["ber"] == pytest.approx(3e-2, rel=0.4)

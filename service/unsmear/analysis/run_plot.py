@@ -1,6 +1,6 @@
-"""The plot of a finished run: error over time, and channel, equalizer and combined response."""
+"""The plot of a finished run: error over time, the responses of its filters, and symbols."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,16 +16,35 @@ SHOWN_DB = 100
 def draw_run(plan: Plan, result: dict[str, Any]) -> None:
     assert plan.options.plot
     learners = {name: node for name, node in result["nodes"].items() if "curve_db" in node}
-    with figure_in(plan.options.plot, 9, 7 if learners else 4) as figure:
-        panels = figure.subplots(1 + bool(learners), squeeze=False)[:, 0]
+    clouds = {
+        name: node["constellation"]
+        for name, node in result["nodes"].items()
+        if len(node.get("constellation", ()))
+    }
+    filters = _filters_in_series(plan, result)
+    rows = ["errors"] * bool(learners) + ["responses"] * bool(filters or not clouds)
+    layout = [[row] * 2 + ["symbols"] * bool(clouds) for row in rows] or [["symbols"]]
+    width = 9 * bool(rows) + (4 if rows else 6) * bool(clouds)
+    with figure_in(plan.options.plot, width, (6, 4, 7)[len(rows)]) as figure:
+        panels = figure.subplot_mosaic(cast(Any, layout))
         if learners:
-            _draw_errors(panels[0], learners, result)
-        _draw_responses(panels[-1], plan, result)
+            _draw_errors(panels["errors"], learners, plan, result)
+        if "responses" in rows:
+            _draw_responses(panels["responses"], filters, plan, result)
+        if clouds:
+            _draw_symbols(panels["symbols"], *clouds.popitem())
 
 
-def _draw_errors(axes: Axes, learners: dict[str, Any], result: dict[str, Any]) -> None:
+def _draw_symbols(axes: Axes, name: str, symbols: np.ndarray) -> None:
+    axes.plot(symbols.real, symbols.imag, ".", markersize=2, alpha=0.5)
+    reach = 1.3 * float(np.quantile(np.abs(symbols), 0.99)) or 1
+    axes.set(title=f"Last {len(symbols):,} symbols at {name}", xlabel="I", ylabel="Q")
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+
+
+def _draw_errors(axes: Axes, learners: dict[str, Any], plan: Plan, result: dict[str, Any]) -> None:
     for name, node in learners.items():
-        seconds = node["curve_position"] / node["rate"]
+        seconds = node["curve_position"] / plan.nodes[name].ports.output.rate
         (line,) = axes.plot(seconds, node["curve_db"], linewidth=1, label=f"after {name}")
         if node.get("before_db") is not None:
             label = f"before {name}, at the end"
@@ -40,15 +59,17 @@ def _draw_errors(axes: Axes, learners: dict[str, Any], result: dict[str, Any]) -
     axes.legend(loc="center right")
 
 
-def _draw_responses(axes: Axes, plan: Plan, result: dict[str, Any]) -> None:
+def _draw_responses(
+    axes: Axes, filters: dict[str, Response], plan: Plan, result: dict[str, Any]
+) -> None:
     axes.set(
         title="Responses at the end (first channel)", xlabel="frequency (Hz)", ylabel="gain (dB)"
     )
-    filters = _filters_in_series(plan, result)
     if not filters:
         axes.text(0.5, 0.5, "no filter in this pipeline", ha="center", transform=axes.transAxes)
         return
-    rate = result["nodes"][next(iter(filters))]["rate"]
+    rates = {name: plan.nodes[name].ports.input.rate for name in filters}
+    rate = min(rates.values())
     arrays = [array for each in filters.values() for array in (each.b, each.a)]
     longest = sum(each.b.shape[1] for each in filters.values())
     # An equalizer's detail is in the bass, which needs a fine grid and a logarithmic axis.
@@ -61,7 +82,9 @@ def _draw_responses(axes: Axes, plan: Plan, result: dict[str, Any]) -> None:
     frequencies = np.fft.fftshift(np.fft.fftfreq(size, 1 / rate))[shown]
     combined = np.zeros(len(frequencies))
     for name, each in filters.items():
-        gain = np.fft.fftshift(each.gain_db(size))[shown]
+        gain = np.fft.fftshift(each.gain_db(size))
+        own = np.fft.fftshift(np.fft.fftfreq(size, 1 / rates[name]))
+        gain = gain[shown] if rates[name] == rate else np.interp(frequencies, own, gain)
         role = "channel" if result["nodes"][name]["type"] == "channel" else "equalizer"
         note = ", bypassed" * result["nodes"][name].get("bypass", False)
         axes.plot(frequencies, gain, linewidth=1.2, label=f"{role} ({name}{note})")
@@ -80,8 +103,9 @@ def _draw_responses(axes: Axes, plan: Plan, result: dict[str, Any]) -> None:
 
 def _response_of(name: str, plan: Plan, result: dict[str, Any]) -> Response | None:
     node, summary = plan.nodes[name], result["nodes"][name]
-    # The taps of a 2-D filter or a resampler are not a response at the input's rate.
-    if node.kind.type_name == "fir2d" or node.ports.input.rate != node.ports.output.rate:
+    # The taps of these, or of a resampler, are not a response at the input's rate.
+    resamples = node.ports.input.rate != node.ports.output.rate and "curve_db" not in summary
+    if node.kind.type_name in ("fir2d", "mlse") or resamples:
         return None
     if summary.get("bypass") and summary.keys() & {"taps", "b"}:
         return Response.of_taps(np.ones(1))
@@ -91,13 +115,16 @@ def _response_of(name: str, plan: Plan, result: dict[str, Any]) -> Response | No
 
 
 def _filters_in_series(plan: Plan, result: dict[str, Any]) -> dict[str, Response]:
-    """The last filter, and those that its input has passed through at its rate."""
-    nodes, filters = result["nodes"], {}
+    """The last filter, and those that its input has passed at its rate or by a matched filter."""
+    filters: dict[str, Response] = {}
     plain = {name: each for name in plan.nodes if (each := _response_of(name, plan, result))}
     name = next(reversed(plain), None)
-    rate = name and nodes[name]["rate"]
-    while name and nodes[name]["rate"] == rate:
+    while name:
+        node = plan.nodes[name]
+        is_crossed = not filters or node.kind.type_name == "matched_filter"
+        if node.ports.input.rate != node.ports.output.rate and not is_crossed:
+            break
         if name in plain:
             filters[name] = plain[name]
-        name = next(iter(plan.nodes[name].inputs), None)
+        name = next(iter(node.inputs), None)
     return dict(reversed(filters.items()))

@@ -9,7 +9,8 @@ import numpy as np
 class Frame:
     """One tick of every signal that a later node still needs."""
 
-    #: The first source sample it stands for, and how many. A resampled signal has another length.
+    #: The first source sample it stands for, and how many. A resampled signal has another length,
+    #: and one that follows a recovered clock has any.
     position: int
     count: int
     #: Prepared changes that start at its first sample. A block is cut in two where one starts.

@@ -15,6 +15,7 @@ from unsmear.nodes.adaptive import rls as _rls
 from unsmear.nodes.adaptive import wiener as _wiener
 from unsmear.nodes.channels import channel as _channel
 from unsmear.nodes.channels import noise as _noise
+from unsmear.nodes.dynamics import agc as _agc
 from unsmear.nodes.dynamics import gain as _gain
 from unsmear.nodes.dynamics import limiter as _limiter
 from unsmear.nodes.dynamics import mix as _mix
@@ -26,8 +27,12 @@ from unsmear.nodes.filters import multirate as _multirate
 from unsmear.nodes.filters import peq as _peq
 from unsmear.nodes.meters import meter as _meter
 from unsmear.nodes.meters import score as _score
+from unsmear.nodes.radio import decide as _decide
 from unsmear.nodes.radio import matched_filter as _matched_filter
+from unsmear.nodes.radio import mlse as _mlse
 from unsmear.nodes.radio import symbols as _symbols
+from unsmear.nodes.radio import synchronize as _synchronize
+from unsmear.nodes.radio import tune as _tune
 from unsmear.nodes.rates import decimate as _decimate
 from unsmear.nodes.rates import interpolate as _interpolate
 from unsmear.nodes.rates import resample as _resample
@@ -76,6 +81,11 @@ __all__ = [
     "Interpolate",
     "Resample",
     "MatchedFilter",
+    "Tune",
+    "Synchronize",
+    "Mlse",
+    "Decide",
+    "Agc",
     "Limiter",
     "Meter",
     "Score",
@@ -411,11 +421,17 @@ class Symbols(_symbols.Symbols):
     y[n] = sqrt(S) sum over k of a[k] p[n - k S], where p is a root-raised-cosine pulse of unit
     energy that peaks after `span` / 2 symbols. `duration` and `read(count)` count symbols.
 
+    In `oqpsk` the imaginary part's pulses are half a symbol late. In `pi4dqpsk` the bits 00, 01, 10
+    and 11 turn the phase by 45, 135, -45 and -135 degrees.
+
     Settings:
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
         modulation: the constellation (default 'qpsk')
         duration: how many symbols; left out: it never ends (default None)
         seed: the same seed and node name give the same symbols (default 0; at least 0 and
             below 9,223,372,036,854,775,808)
+        prbs: the order of a PRBS to send, in place of random bits (default None)
         channels: each has its own symbols (default 1; at least 1 and at most 65,536)
         samples_per_symbol: above 1, symbols are root-raised-cosine pulses (default 1; at
             least 1 and at most 256)
@@ -424,9 +440,11 @@ class Symbols(_symbols.Symbols):
         complex: give bpsk and pam4 as complex samples too (default False)
     """
 
+    constellation: Any
     modulation: Any
     duration: Any
     seed: int
+    prbs: Any
     channels: int
     samples_per_symbol: int
     rolloff: float
@@ -435,9 +453,11 @@ class Symbols(_symbols.Symbols):
     def __init__(
         self,
         *,
-        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4"] = ...,
+        constellation: _Taps | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] = ...,
         duration: int | str | None = ...,
         seed: int = ...,
+        prbs: Literal[7, 9, 11, 13, 15, 20, 23, 31] | None = ...,
         channels: int = ...,
         samples_per_symbol: int = ...,
         rolloff: float = ...,
@@ -691,6 +711,8 @@ class Noise(_noise.Noise):
     mains hum.
 
     Settings:
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
         kind: what is added (default 'white'; live)
         distribution: of each random sample (default 'gaussian'; live)
         rms: level of the noise, in the signal's units (default None; at least 0 and at most
@@ -713,6 +735,7 @@ class Noise(_noise.Noise):
             18,446,744,073,709,551,616)
     """
 
+    constellation: Any
     kind: Any
     distribution: Any
     rms: Any
@@ -729,13 +752,14 @@ class Noise(_noise.Noise):
     def __init__(
         self,
         *,
+        constellation: _Taps | None = ...,
         kind: Literal["white", "pink", "impulsive", "hum"] = ...,
         distribution: Literal["gaussian", "uniform"] = ...,
         rms: float | None = ...,
         snr_db: float | None = ...,
         ebn0_db: float | None = ...,
         signal_power: float | None = ...,
-        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4"] | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] | None = ...,
         samples_per_symbol: float | None = ...,
         probability: float = ...,
         frequency: float = ...,
@@ -943,6 +967,8 @@ class Lms(_lms.Lms):
         reference: the node whose signal the output should match (default None)
         delay: how far the output lags the reference (default 0; at least 0 and at most
             1,048,576; live)
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
         training: how many symbols of the reference to learn from, before decisions take its
             place; without it, all (default None; at least 0 and at most
             1,152,921,504,606,846,976)
@@ -956,6 +982,8 @@ class Lms(_lms.Lms):
             (default 0.0; at least 0 and at most 1; live)
         modulation: the constellation for decisions; without it, that of the `symbols`
             source (default None)
+        preamble: in place of a reference: the symbols to train on at the start of each
+            burst; without it, those of `synchronize` (default None)
         step: the factor in w += step * e * conj(x), above 0, and below 2 if normalized; or
             `auto`, for least-squares taps with nothing to tune (default 0.1; live)
         normalized: divide the step by the energy of the input in the filter (default True;
@@ -968,11 +996,13 @@ class Lms(_lms.Lms):
     frozen: bool
     output: Any
     reference: Any
+    constellation: Any
     training: Any
     feedback: Any
     samples_per_symbol: Any
     phase_step: float
     modulation: Any
+    preamble: Any
     step: Any
     normalized: bool
     leak: float
@@ -986,12 +1016,14 @@ class Lms(_lms.Lms):
         output: Literal["estimate", "error"] = ...,
         reference: str | None = ...,
         delay: int | str = ...,
+        constellation: _Taps | None = ...,
         training: int | None = ...,
         feedback: int | None = ...,
         feedback_taps: _Taps | None = ...,
         samples_per_symbol: int | None = ...,
         phase_step: float = ...,
-        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4"] | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] | None = ...,
+        preamble: _Taps | None = ...,
         step: float | Literal["auto"] = ...,
         normalized: bool = ...,
         leak: float = ...,
@@ -1041,6 +1073,8 @@ class Rls(_rls.Rls):
         reference: the node whose signal the output should match (default None)
         delay: how far the output lags the reference (default 0; at least 0 and at most
             1,048,576; live)
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
         training: how many symbols of the reference to learn from, before decisions take its
             place; without it, all (default None; at least 0 and at most
             1,152,921,504,606,846,976)
@@ -1054,6 +1088,8 @@ class Rls(_rls.Rls):
             (default 0.0; at least 0 and at most 1; live)
         modulation: the constellation for decisions; without it, that of the `symbols`
             source (default None)
+        preamble: in place of a reference: the symbols to train on at the start of each
+            burst; without it, those of `synchronize` (default None)
         forgetting: forgetting factor λ; the memory is about 1 / (1 - λ) samples (default
             0.9999; at least 0.5 and at most 1; live)
     """
@@ -1062,11 +1098,13 @@ class Rls(_rls.Rls):
     frozen: bool
     output: Any
     reference: Any
+    constellation: Any
     training: Any
     feedback: Any
     samples_per_symbol: Any
     phase_step: float
     modulation: Any
+    preamble: Any
     forgetting: float
     bypass: bool
     def __init__(
@@ -1078,12 +1116,14 @@ class Rls(_rls.Rls):
         output: Literal["estimate", "error"] = ...,
         reference: str | None = ...,
         delay: int | str = ...,
+        constellation: _Taps | None = ...,
         training: int | None = ...,
         feedback: int | None = ...,
         feedback_taps: _Taps | None = ...,
         samples_per_symbol: int | None = ...,
         phase_step: float = ...,
-        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4"] | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] | None = ...,
+        preamble: _Taps | None = ...,
         forgetting: float = ...,
         bypass: bool = ...,
         rate: float | None = ...,
@@ -1127,6 +1167,8 @@ class Apa(_apa.Apa):
         reference: the node whose signal the output should match (default None)
         delay: how far the output lags the reference (default 0; at least 0 and at most
             1,048,576; live)
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
         training: how many symbols of the reference to learn from, before decisions take its
             place; without it, all (default None; at least 0 and at most
             1,152,921,504,606,846,976)
@@ -1140,6 +1182,8 @@ class Apa(_apa.Apa):
             (default 0.0; at least 0 and at most 1; live)
         modulation: the constellation for decisions; without it, that of the `symbols`
             source (default None)
+        preamble: in place of a reference: the symbols to train on at the start of each
+            burst; without it, those of `synchronize` (default None)
         step: the share of the last `order` errors that is removed (default 0.1; above 0 and
             below 2; live)
         order: how many of the latest samples each update fits (default 4; at least 1 and at
@@ -1150,11 +1194,13 @@ class Apa(_apa.Apa):
     frozen: bool
     output: Any
     reference: Any
+    constellation: Any
     training: Any
     feedback: Any
     samples_per_symbol: Any
     phase_step: float
     modulation: Any
+    preamble: Any
     step: float
     order: int
     bypass: bool
@@ -1167,12 +1213,14 @@ class Apa(_apa.Apa):
         output: Literal["estimate", "error"] = ...,
         reference: str | None = ...,
         delay: int | str = ...,
+        constellation: _Taps | None = ...,
         training: int | None = ...,
         feedback: int | None = ...,
         feedback_taps: _Taps | None = ...,
         samples_per_symbol: int | None = ...,
         phase_step: float = ...,
-        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4"] | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] | None = ...,
+        preamble: _Taps | None = ...,
         step: float = ...,
         order: int = ...,
         bypass: bool = ...,
@@ -1218,6 +1266,8 @@ class Cma(_cma.Cma):
         frozen: filter with the taps as they are, and learn nothing (default False; live)
         output: the filtered input, or what it should be minus that (default 'estimate';
             live)
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
         training: how many symbols to learn blind, before decisions take over; without it,
             all (default None; at least 0 and at most 1,152,921,504,606,846,976)
         feedback: how many decision-feedback taps; without it, as many as `feedback_taps`
@@ -1239,6 +1289,7 @@ class Cma(_cma.Cma):
     length: Any
     frozen: bool
     output: Any
+    constellation: Any
     training: Any
     feedback: Any
     samples_per_symbol: Any
@@ -1254,12 +1305,13 @@ class Cma(_cma.Cma):
         taps: _Taps | None = ...,
         frozen: bool = ...,
         output: Literal["estimate", "error"] = ...,
+        constellation: _Taps | None = ...,
         training: int | None = ...,
         feedback: int | None = ...,
         feedback_taps: _Taps | None = ...,
         samples_per_symbol: int | None = ...,
         phase_step: float = ...,
-        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4"] | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] | None = ...,
         step: float = ...,
         normalized: bool = ...,
         bypass: bool = ...,
@@ -1706,12 +1758,15 @@ class MatchedFilter(_matched_filter.MatchedFilter):
             at least 0 and at most 1)
         span: how many symbols the pulse lasts; left out: as upstream, or 16 (default None;
             at least 2 and at most 256)
+        offset: undo OQPSK's half symbol between I and Q; left out: as upstream (default
+            None)
     """
 
     samples_per_symbol: Any
     output_samples_per_symbol: int
     rolloff: Any
     span: Any
+    offset: Any
     bypass: bool
     def __init__(
         self,
@@ -1720,6 +1775,7 @@ class MatchedFilter(_matched_filter.MatchedFilter):
         output_samples_per_symbol: int = ...,
         rolloff: float | None = ...,
         span: int | None = ...,
+        offset: bool | None = ...,
         bypass: bool = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
@@ -1727,6 +1783,245 @@ class MatchedFilter(_matched_filter.MatchedFilter):
     def set(  # type: ignore[override]
         self,
         *,
+        bypass: bool = ...,
+        reset: bool = ...,
+        fade: int | str = ...,
+    ) -> None: ...
+
+class Tune(_tune.Tune):
+    """Digital down-converter: y = lowpass(x[n] exp(-j 2 pi frequency n / rate)), at `output_rate`.
+
+    The band is flat to 40% of the lower rate on each side, and aliases are 80 dB down. Of a real
+    input only the analytic signal is kept, so a cosine of amplitude A gives |y| = A. A new
+    `frequency` takes effect at once, with no fade and no jump in phase.
+
+    Settings:
+        frequency: what is moved to 0 Hz, in Hz from the input's own 0 (default 0.0; live)
+        output_rate: Hz; left out: the input's (default None; above 0)
+    """
+
+    frequency: float
+    output_rate: Any
+    bypass: bool
+    def __init__(
+        self,
+        *,
+        frequency: float = ...,
+        output_rate: float | None = ...,
+        bypass: bool = ...,
+        rate: float | None = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        frequency: float = ...,
+        bypass: bool = ...,
+        reset: bool = ...,
+        fade: int | str = ...,
+    ) -> None: ...
+
+class Synchronize(_synchronize.Synchronize):
+    """Symbol synchronizer: baseband to symbols of unit power, one for each that was sent.
+
+    y[k] = g exp(-j phi[k]) (x * p)(t[k]), where p is the root-raised-cosine pulse.
+
+    It acquires from a block that lies ahead: the times t by Oerder and Meyr's square law, and the
+    carrier phi from the spectral line of Viterbi and Viterbi's nonlinearity. Then a
+    maximum-likelihood timing loop and a decision-directed PLL follow them, until that line fades.
+    The phase is known up to the constellation's symmetry.
+
+    With a `preamble` it acquires from that, which settles the phase too. The output is then exactly
+    0 between bursts, and an equalizer after it trains at each start.
+
+    Settings:
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
+        symbol_rate: in baud; left out: as upstream (default None; above 0)
+        modulation: left out: as upstream (default None)
+        rolloff: of the root-raised-cosine pulse; left out: as upstream, or 0.35 (default
+            None; at least 0.05 and at most 1; live)
+        max_offset: how far from 0 Hz the carrier may be, in Hz; left out: half the symbol
+            rate for a constellation on a line, and else a quarter (default None; at least
+            0; live)
+        preamble: the symbols that start each burst (default None)
+        output_samples_per_symbol: 2 suits a fractionally spaced equalizer (default 1; at
+            least 1 and at most 2)
+    """
+
+    constellation: Any
+    symbol_rate: Any
+    modulation: Any
+    rolloff: Any
+    max_offset: Any
+    preamble: Any
+    output_samples_per_symbol: int
+    bypass: bool
+    def __init__(
+        self,
+        *,
+        constellation: _Taps | None = ...,
+        symbol_rate: float | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] | None = ...,
+        rolloff: float | None = ...,
+        max_offset: float | None = ...,
+        preamble: _Taps | None = ...,
+        output_samples_per_symbol: int = ...,
+        bypass: bool = ...,
+        rate: float | None = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        rolloff: float | None = ...,
+        max_offset: float | None = ...,
+        bypass: bool = ...,
+        reset: bool = ...,
+        fade: int | str = ...,
+    ) -> None: ...
+
+class Mlse(_mlse.Mlse):
+    """Maximum-likelihood sequence estimator (MLSE), by the Viterbi algorithm (Forney, 1972).
+
+    y[n] = a[n - 128], for the symbols a that minimise the sum over n of
+    |x[n] - sum over k of taps[k] a[n - k]|^2. It needs M^(length - 1) states for M points, and at
+    most 4,096. With a `reference` or `training`, NLMS learns the taps.
+
+    Settings:
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
+        taps: the channel, a tap a symbol; with a reference, where to start (default None;
+            live)
+        reference: the node that sent the symbols, to learn the taps from (default None)
+        length: how many taps; left out: as many as `taps` has, or else 5 (default None; at
+            least 1 and at most 13)
+        delay: how far the channel's first tap lags the reference (default 0; at least 0 and
+            at most 65,536)
+        training: how many symbols of the reference to learn from, before decisions take its
+            place; left out: all (default None; at least 0 and at most
+            1,152,921,504,606,846,976)
+        modulation: left out: as upstream (default None)
+    """
+
+    constellation: Any
+    taps: Any
+    reference: Any
+    length: Any
+    training: Any
+    modulation: Any
+    bypass: bool
+    def __init__(
+        self,
+        *,
+        constellation: _Taps | None = ...,
+        taps: _Taps | None = ...,
+        reference: str | None = ...,
+        length: int | None = ...,
+        delay: int | str = ...,
+        training: int | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] | None = ...,
+        bypass: bool = ...,
+        rate: float | None = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        taps: _Taps | None = ...,
+        bypass: bool = ...,
+        reset: bool = ...,
+        fade: int | str = ...,
+    ) -> None: ...
+
+class Decide(_decide.Decide):
+    """Slicer and demapper: the nearest point s to z[n], where z[n] = x[n].
+
+    With `differential`, z[n] = x[n] conj(x[n - 1]). No change is then a 1 in BPSK, as in NRZI, and
+    all zeros in larger constellations.
+
+    `bits` are 0 or 1, the most significant first, at log2(M) times the rate. So are max-log ratios:
+    llr = ln(P(0) / P(1)) = (min over ones of |z - s|^2 - min over zeros of |z - s|^2) / N0.
+
+    Settings:
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
+        modulation: left out: as upstream (default None)
+        differential: the data are in the steps of phase; left out: only in pi4dqpsk
+            (default None)
+        output: the nearest points, their bits, or each bit's log-likelihood ratio (default
+            'symbols')
+        noise_power: N0, for `llr`; left out: measured from the decisions (default None; at
+            least 1e-06 and at most 1,000,000; live)
+    """
+
+    constellation: Any
+    modulation: Any
+    differential: Any
+    output: Any
+    noise_power: Any
+    bypass: bool
+    def __init__(
+        self,
+        *,
+        constellation: _Taps | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] | None = ...,
+        differential: bool | None = ...,
+        output: Literal["symbols", "bits", "llr"] = ...,
+        noise_power: float | None = ...,
+        bypass: bool = ...,
+        rate: float | None = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        noise_power: float | None = ...,
+        bypass: bool = ...,
+        reset: bool = ...,
+        fade: int | str = ...,
+    ) -> None: ...
+
+class Agc(_agc.Agc):
+    """Automatic gain control (AGC), for each channel: y[n] = level * x[n] / sqrt(p[n]).
+
+    p is the mean of |x|^2 with the time constant `release`. When the mean over `attack` is 3 dB
+    above that, p follows it; when it is 3 dB below, p falls towards it in decibels. So the level
+    has no bias, and no output is more than 17 dB above it.
+
+    Settings:
+        level: the output's RMS (default 1.0; at least 1e-30 and at most 1e+30; live)
+        attack: the time constant when the input grows (default 256; at least 0 and at most
+            1,099,511,627,776; live)
+        release: the time constant otherwise (default 4096; at least 0 and at most
+            1,099,511,627,776; live)
+        max_gain_db: samples that would need more gain are silence, and leave it as it is
+            (default 100.0; at least 0 and at most 300; live)
+    """
+
+    level: float
+    attack: Any
+    release: Any
+    max_gain_db: float
+    bypass: bool
+    def __init__(
+        self,
+        *,
+        level: float = ...,
+        attack: int | str = ...,
+        release: int | str = ...,
+        max_gain_db: float = ...,
+        bypass: bool = ...,
+        rate: float | None = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        level: float = ...,
+        attack: int | str = ...,
+        release: int | str = ...,
+        max_gain_db: float = ...,
         bypass: bool = ...,
         reset: bool = ...,
         fade: int | str = ...,
@@ -1808,6 +2103,8 @@ class Score(_score.Score):
     constellation onto itself, unless `fit_gain` lets it be any number.
 
     Settings:
+        constellation: in place of `modulation`: the points in the order of their bits, at
+            any scale (default None)
         reference: the node whose output was sent (default None)
         modulation: left out: as upstream; with none, only MSE and EVM are measured (default
             None)
@@ -1821,6 +2118,7 @@ class Score(_score.Score):
             leaves (default False)
     """
 
+    constellation: Any
     reference: Any
     modulation: Any
     skip: Any
@@ -1829,8 +2127,9 @@ class Score(_score.Score):
     def __init__(
         self,
         *,
+        constellation: _Taps | None = ...,
         reference: str | None = ...,
-        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4"] | None = ...,
+        modulation: Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "pam4", "oqpsk", "pi4dqpsk"] | None = ...,
         skip: int | str | None = ...,
         delay: int | str | None = ...,
         max_delay: int | str = ...,

@@ -14,7 +14,7 @@ from unsmear.devices.priority import raise_threads_named
 from unsmear.errors import InputError
 from unsmear.formats import wire
 from unsmear.formats.frame import Frame
-from unsmear.nodes.core.stream import Stream
+from unsmear.nodes.core.stream import Stream, clock_of
 from unsmear.nodes.transports.zmq_socket import plain_send
 from unsmear.pipeline.running.batches import high_water_mark
 from unsmear.runtime.curve import secure_local
@@ -46,7 +46,7 @@ class ZmqLinks:
         self._receives, self._sends = spec["receives"], spec["sends"]
         streams = {name: Stream(**spec["streams"][name]) for name in self._receives}
         self._streams = [
-            (name, stream.dtype, stream.channels, stream.rate / spec["rate"])
+            (name, stream.dtype, stream.channels, stream.rate / spec["rate"], clock_of(stream))
             for name, stream in streams.items()
         ]
         self._forecast = wire.Forecast()
@@ -129,12 +129,13 @@ class ZmqLinks:
 
     def _fits(self, frame: Frame) -> bool:
         """Kernels check nothing, so each signal must be just what they were built for."""
-        lengths: dict[float, int] = {}
-        for name, dtype, channels, ratio in self._streams:
+        lengths: dict[float | str, int] = {}
+        for name, dtype, channels, ratio, clock in self._streams:
             x = frame.signals[name]
-            if x.dtype != dtype or x.shape != (lengths.setdefault(ratio, len(x)), channels):
+            length = lengths.setdefault(clock or ratio, len(x))
+            if x.dtype != dtype or x.shape != (length, channels):
                 return False
-            if abs(len(x) - frame.count * ratio) >= 1:
+            if not clock and abs(len(x) - frame.count * ratio) >= 1:
                 return False
         return frame.count <= self._spec["block"]
 

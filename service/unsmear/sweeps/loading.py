@@ -10,7 +10,7 @@ from typing import Any
 
 from unsmear.errors import InputError, Problem, SettingsError, problems_of, suggest
 from unsmear.nodes.core.values import Context
-from unsmear.nodes.radio.symbol_format import symbol_format
+from unsmear.nodes.meters.score import ScoreSettings
 from unsmear.pipeline.planning.document import Document, name_of
 from unsmear.pipeline.planning.plan import Plan
 from unsmear.pipeline.planning.planner import make_plan
@@ -172,8 +172,8 @@ class _Loader:
         counting = plan.nodes[score]
         streams = counting.ports.input, *counting.ports.others
         if not (
-            counting.settings.values()["modulation"]
-            or any(symbol_format(s).modulation for s in streams)
+            isinstance(counting.settings, ScoreSettings)
+            and counting.settings.modulation_on(*streams)
         ):
             message = f"'{score}' has no symbols to count errors in; give it a `modulation`"
             raise SettingsError([Problem(("nodes",), message)])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.analysis import mmse_bound
-from unsmear.design.modulations import bits_per_symbol, theory
+from unsmear.design.modulations import bits_per_symbol, is_own, theory
 from unsmear.nodes.channels.channel_settings import ChannelSettings
 from unsmear.nodes.channels.impairments import IMPAIRMENTS
 from unsmear.nodes.channels.noise import NoiseSettings
@@ -66,6 +66,8 @@ def theory_of(point: Point) -> Theory | None:
     stream, modulation = link.noise.input, symbol_format(link.source.output).modulation
     symbol_rate = symbol_format(stream).symbol_rate
     assert modulation and symbol_rate
+    if is_own(modulation):
+        return None
     # Real noise has a variance of N0 / 2, and complex noise of N0.
     esn0 = snr * stream.rate / symbol_rate / (1 if stream.is_complex else 2)
     ebn0_db = round(10 * math.log10(esn0 / bits_per_symbol(modulation)), 8)

@@ -100,7 +100,7 @@ def test_random_blocks_and_a_change_give_the_same_output(example, tmp_path, size
     subject.assert_same(*outputs)
 
 
-@each(FILTERS)
+@each([example for example in FILTERS if example.steady])
 def test_n_samples_give_n_times_the_ratio_of_rates_rounded_up(example, tmp_path):
     """Pipelines rely on it to keep signals in step."""
     subject = Subject(example, tmp_path)
@@ -185,7 +185,7 @@ def test_the_stated_delay_is_the_measured_one(example, tmp_path):
         assert np.abs(np.correlate(y, x, "full")).argmax() - (len(x) - 1) == node.delay
 
 
-@each([example for example in LIVE if example.alters])
+@each([example for example in LIVE if example.alters and example.fades])
 def test_a_change_fades_by_the_formula(example, tmp_path):
     subject, outputs = Subject(example, tmp_path), []
     for fade in (None, 0, 480):

@@ -25,6 +25,8 @@ READINGS = (
     ("error_db", "error {:6.1f} dB"),
     ("frozen_db", "(held still {:.1f})"),
     ("mse_db", "MSE {:6.1f} dB"),
+    ("carrier_offset_hz", "carrier {:+.4g} Hz"),
+    ("snr_db", "SNR {:.1f} dB"),
     ("ber", "BER {:.2e}"),
     ("rms_db", "{:6.1f} dBFS"),
     ("drift_ppm", "drift {:+.1f} ppm"),

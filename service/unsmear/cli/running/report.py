@@ -36,6 +36,9 @@ def print_report(result: dict[str, Any], plot: Path | None) -> None:
             parts.append(f"with the taps held still {node['frozen_db']:.1f} dB")
         parts += _score_parts(node) if "symbol_errors" in node else []
         parts += _meter_parts(node) if "rms_db" in node else []
+        parts += _lock_parts(node) if "locked" in node else []
+        if node.get("bursts"):
+            parts.append(f"trained on {node['bursts']:,} burst(s)")
         if node.get("drift_ppm") is not None:
             parts.append(f"drift {node['drift_ppm']:+.1f} ppm")
         if node["delay"]:
@@ -78,6 +81,17 @@ def _score_parts(node: dict[str, Any]) -> list[str]:
     return [
         *parts,
         f"at delay {node['found_delay']:,}, phase {node['found_phase_deg']:.4g} deg{gain}",
+    ]
+
+
+def _lock_parts(node: dict[str, Any]) -> list[str]:
+    if node["snr_db"] is None:
+        return ["never locked"]
+    return [
+        f"locked for {node['locked_percent']:.0f}% of the run, after {node['acquisitions']:,} "
+        "acquisition(s)",
+        f"at the last: carrier {node['carrier_offset_hz']:+.4g} Hz, clock {node['clock_ppm']:+.0f} "
+        f"ppm, SNR {node['snr_db']:.1f} dB, EVM {node['evm_percent']:.3g}%",
     ]
 
 

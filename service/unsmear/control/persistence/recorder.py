@@ -60,6 +60,8 @@ class RecordedPlan(Plan):
         from unsmear.nodes.transports.replay_blocks import BlockRecorderSettings
 
         block = self.options.block * round(self.nodes[source].ports.output.rate / self.rate)
+        if self.nodes[source].ports.output.rate < self.rate:
+            block = 1  # a slower reference cuts no frames
         return BlockRecorderSettings.model_construct(path=self.recordings[source], block=block)
 
 

@@ -54,7 +54,9 @@ class _Replay:
         self.notices: list[str] = []
         self.names_taken: set[str] = set()
         recordings = [node for node in self.nodes.values() if "tape" in node]
-        self.length = min((self._length_of(node) for node in recordings), default=0)
+        self.length = min(
+            (self._length_of(node) for node in recordings if not self._is_slower(node)), default=0
+        )
         #: Bare symbols, which the planner adds again where they are needed.
         self.twins = {
             f"{node['name']}.symbols"
@@ -68,7 +70,7 @@ class _Replay:
     def document(self, events: list[dict[str, Any]], overrides: Mapping[str, Any]) -> Document:
         self._tell_of(events)
         values = {key: self.header[key] for key in ("rate", "block", "precision")}
-        values["placement"] = "inline"
+        values |= {"placement": "inline", "tail": False}  # the recording holds the tail
         values["nodes"] = [self._entry(n) for k, n in self.nodes.items() if k not in self.twins]
         document = Document(values, self.folder / LOG)
         document.override(overrides)
@@ -129,6 +131,9 @@ class _Replay:
 
     def _entry(self, node: dict[str, Any]) -> dict[str, Any]:
         name = node["name"]
+        if "tape" in node and self._is_slower(node):
+            path, rate = self.folder / node["tape"], node["stream"]["rate"]
+            return {"name": name, "type": "file_source", "path": path, "rate": rate}
         if "tape" in node:
             twin = self.nodes.get(f"{name}.symbols") if f"{name}.symbols" in self.twins else None
             bare = twin and self._recording(twin)
@@ -152,6 +157,9 @@ class _Replay:
     def _recording(self, node: dict[str, Any]) -> dict[str, Any]:
         recording = {"path": self.folder / node["tape"], "stream": node["stream"]}
         return {**recording, "ratio": self._ratio(node), "length": self.length}
+
+    def _is_slower(self, node: dict[str, Any]) -> bool:
+        return node["stream"]["rate"] < self.header["rate"]
 
     def _ratio(self, node: dict[str, Any]) -> int:
         return round(node["stream"]["rate"] / self.header["rate"])

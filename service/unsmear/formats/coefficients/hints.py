@@ -19,6 +19,9 @@ class TapsHints(Hints):
     bits: int | None = None
     #: What the stored numbers are multiplied by.
     scale: float | None = None
+    #: Of a Touchstone file: which S-parameter, and the frequency in Hz that becomes baseband's 0.
+    parameter: str | None = None
+    carrier: float | None = None
 
     @classmethod
     def of(cls, hints: Hints) -> "TapsHints":
@@ -62,6 +65,8 @@ _KEYS: dict[str, tuple[Callable[[Any], bool], str]] = {
     ),
     "bits": (_is_whole(64), "a whole number from 1 to 64"),
     "scale": (_is_number, "a number other than 0"),
+    "parameter": (_is_word, "a name such as S21"),
+    "carrier": (lambda value: _is_number(value) and value > 0, "a number of Hz above 0"),
 }
 
 

@@ -26,6 +26,7 @@ from unsmear.formats.coefficients.labelled_text import (
 from unsmear.formats.coefficients.limits import MAX_TAPS, check_taps_size
 from unsmear.formats.coefficients.plain_text import table_in, taps_text
 from unsmear.formats.coefficients.resampling import convert_rate, deviation, share_above
+from unsmear.formats.coefficients.touchstone import is_touchstone, read_touchstone
 from unsmear.formats.imports.equalizer_apo import lists_filters, read_filter_list
 from unsmear.formats.signals.file_types import open_signal
 from unsmear.formats.signals.reader import NO_HINTS, Hints
@@ -47,6 +48,8 @@ def load_taps(
     path: Path, rate: float | None, notice: Notice, hints: Hints = NO_HINTS
 ) -> np.ndarray:
     """A file's taps, for use at `rate`; None takes them at the file's own rate."""
+    if is_touchstone(path):  # a response in frequency can be sampled at any rate
+        hints = replace(hints, rate=hints.rate or rate)
     taps, own_rate = read_taps(path, notice, hints)
     if rate is None or own_rate is None or rate == own_rate:
         return taps
@@ -112,6 +115,7 @@ def read_coefficients(path: Path, notice: Notice, hints: Hints = NO_HINTS) -> Co
         raise InputError(f"{path} is not an ordinary file; name a file of coefficients")
     hints, suffix = TapsHints.of(hints), path.suffix.lower()
     reader = _READERS.get(suffix, read_raw if hints.dtype else _from_text)
+    reader = read_touchstone if is_touchstone(path) else reader
     try:
         if not path.stat().st_size:
             raise InputError(f"{path} is empty, and holds no taps; save the filter again")

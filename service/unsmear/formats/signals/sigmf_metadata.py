@@ -7,7 +7,7 @@ import warnings
 from types import ModuleType
 from typing import Any
 
-from unsmear.errors import InputError, shown
+from unsmear.errors import InputError, import_extra, shown
 from unsmear.formats.signals.raw import Packing
 from unsmear.formats.signals.samples import Encoding
 
@@ -25,13 +25,7 @@ _NOT_KEPT = {
 
 
 def library() -> ModuleType:
-    try:
-        import sigmf
-    except ImportError:
-        raise InputError(
-            "SigMF files need the sigmf library; install it with `pip install 'unsmear[sigmf]'`"
-        ) from None
-    return sigmf
+    return import_extra("sigmf", "sigmf", "SigMF files need the sigmf library")
 
 
 def packing_of(datatype: object) -> Packing:

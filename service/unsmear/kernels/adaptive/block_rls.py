@@ -89,7 +89,7 @@ def block_rls(
     taps, history, ring, lines = filters
     correlations, edges, totals, blocks, states = window
     sums, recent, position, bin_width = errors
-    length, delay, give_error, most = int(settings[0]), int(settings[1]), settings[6], settings[18]
+    length, delay, give_error, most = int(settings[0]), int(settings[1]), settings[6], settings[12]
     channels, parts, width = taps.shape
     size, apart = _BLOCK * width, lines.shape[2]
     given, late, out = pointer(x, 0), pointer(targets, 0), pointer(y, 0)

@@ -39,7 +39,7 @@ from unsmear.kernels.adaptive.outliers import is_outlier
 from unsmear.kernels.adaptive.reference_and_error import add_errors, delay_rows
 from unsmear.kernels.adaptive.rls import rls_update
 from unsmear.kernels.jit import bare_kernel
-from unsmear.kernels.radio.slicer import Slicer, decide
+from unsmear.kernels.radio.slicer import decide, slicer_at
 from unsmear.kernels.simd.reductions import lane_sum
 from unsmear.kernels.simd.split_complex import parts_of
 from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
@@ -86,7 +86,6 @@ class Settings(NamedTuple):
     keep: float
     normalized: bool
     give_error: bool
-    slicer: Slicer
     feedback: int
     spacing: int
     #: If above 0, learning is blind until the handover.
@@ -95,6 +94,8 @@ class Settings(NamedTuple):
     #: An estimate has diverged at `margin` times the target's peak power, or at `most`.
     margin: float
     most: float
+    #: From `packed_slicer`.
+    slicer: np.ndarray
 
     def packed(self) -> np.ndarray:
         return np.hstack(self, dtype=float)
@@ -125,9 +126,8 @@ def equalize(
     (position, bin_width, wait), s = clock, pointer(settings, 0)
     length, delay, handover = int(s[0]), int(s[1]), int(s[2]) - position
     step, keep, normalized, give_error = s[3], s[4], s[5], s[6] > 0
-    slicer = s[7], s[8], s[9], s[10], s[11], s[12]
-    feedback, spacing = int(s[13]), int(s[14])
-    modulus, phase_step, margin, most = s[15], s[16], s[17], s[18]
+    feedback, spacing, slicer = int(s[7]), int(s[8]), slicer_at(settings, 13)
+    modulus, phase_step, margin, most = s[9], s[10], s[11], s[12]
     if extras is None:
         feedback, modulus, phase_step, keep = 0, 0.0, 0.0, 1.0
     channels, _, width = taps.shape

@@ -14,7 +14,7 @@ from unsmear.kernels.adaptive.frozen_error import ESTIMATES, INPUT, TARGETS, rec
 from unsmear.kernels.adaptive.outliers import is_outlier
 from unsmear.kernels.adaptive.reference_and_error import add_errors, delay_rows
 from unsmear.kernels.jit import bare_kernel
-from unsmear.kernels.radio.slicer import Slicer, decide
+from unsmear.kernels.radio.slicer import Slicer, decide, narrowed, slicer_at
 from unsmear.kernels.simd import split_complex as p
 from unsmear.kernels.simd.reductions import lane_sum, largest_like
 from unsmear.kernels.simd.split_complex import Planes
@@ -45,7 +45,7 @@ def lms(
     lines, delayed, table = scratch
     s, real = pointer(settings, 0), taps.dtype.type
     length, delay, handover, give_error = int(s[0]), int(s[1]), int(s[2]), s[6] > 0
-    slicer = real(s[7]), real(s[8]), real(s[9]), real(s[10]), real(s[11]), real(s[12])
+    slicer = narrowed(slicer_at(settings, 13), real)
     channels, parts, width = taps.shape
     apart, late = lines.shape[2], pointer(delayed, 0)
     line = p.planes(late, pointer(lines, 0), apart)

@@ -1,4 +1,4 @@
-"""Envelope followers: the look-ahead limiter's gain, and the meter's peak and RMS."""
+"""Envelope followers: the limiter's and the AGC's gain, and the meter's peak and RMS."""
 
 import numpy as np
 
@@ -7,6 +7,9 @@ from unsmear.kernels.simd.subnormals import flush_subnormals, restore_subnormals
 
 #: Gains are summed as whole multiples of 1 / UNITY, so that the running sum never drifts.
 UNITY = 1 << 48
+# An AGC's slow mean follows the quick one for a few attack times, once that is `_RISE` times above
+# it. One sample `_LEAP` times above starts both afresh.
+_RISE, _LEAP, _ATTACKS = 2.0, 50.0, 4
 
 
 @kernel
@@ -83,3 +86,33 @@ def follow_levels(x: np.ndarray, keep: float, levels: np.ndarray) -> int:
             overs += int(size > 1)
     restore_subnormals(mode)
     return overs
+
+
+@kernel
+def automatic_gain(
+    x: np.ndarray, y: np.ndarray, state: np.ndarray, settings: tuple[float, float, float, float]
+) -> None:
+    """Rows of `state` are, for a channel: the quick and the slow mean power, and the quick's age.
+
+    `settings` are the level, the attack and release in samples, and the least power that counts.
+    """
+    level, attack, release, floor = settings
+    for c in range(x.shape[1]):
+        quick, slow, age = state[c, 0], max(state[c, 1], floor), state[c, 2]
+        for n in range(len(x)):
+            power = np.float64(x[n, c].real) ** 2 + np.float64(x[n, c].imag) ** 2
+            if power >= floor:
+                if power > _LEAP * slow:
+                    age = 0.0
+                elif quick > _RISE * slow:
+                    age = attack
+                age += 1
+                quick += (power - quick) / min(age, attack)
+                if age <= _ATTACKS * attack:
+                    slow = quick
+                elif quick * _RISE < slow:  # in decibels, or a deep fall would take for ever
+                    slow *= 1 + np.log(quick / slow) / max(release, 50.0)
+                else:
+                    slow += (power - slow) / release
+            y[n, c] = x[n, c] * (level / np.sqrt(slow))
+        state[c, 0], state[c, 1], state[c, 2] = quick, slow, age

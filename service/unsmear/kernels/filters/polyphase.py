@@ -55,7 +55,11 @@ class Polyphase:
         count = -((self._lead - len(x) * self._up) // self._down)
         y = self._filtered(x, self._tables[0], count)
         if len(self._tables) == 2:
-            y = y + 1j * self._filtered(x, self._tables[1], count)
+            second = self._filtered(x, self._tables[1], count)
+            if self._dtype.kind == "c":
+                y += 1j * second
+            else:
+                y = np.stack([y, second], axis=2).view(np.result_type(y, "F"))[..., 0]
         self._lead += count * self._down - len(x) * self._up
         return y
 
@@ -125,8 +129,12 @@ def _resample(
         for column in range(columns):
             kept, source = pointer(history, column * width), pointer(x, start * columns + column)
             copy_vectors(line, kept, width)
-            for i in range(size):
-                line[width + i] = source[i * columns]
+            if columns == 1:  # apart, so that it is vectorised
+                for i in range(size):
+                    line[width + i] = source[i]
+            else:
+                for i in range(size):
+                    line[width + i] = source[i * columns]
             newest, phase = lead // up, lead % up
             for first in range(0, count, _BATCH):
                 batch = min(_BATCH, count - first)

@@ -4,8 +4,14 @@ import numpy as np
 
 from unsmear.kernels.jit import kernel
 from unsmear.kernels.radio.noise import _bits
+from unsmear.kernels.radio.slicer import nearest
+from unsmear.kernels.simd.vectors import pointer
 
 _TAN_EIGHTH_PI = 2**0.5 - 1
+#: In place of a grid's columns: the points must be searched; and pi/4-DQPSK's two sets of four.
+ANY_POINTS, ALTERNATING = -1, -2
+#: The step of phase, in eighths of a turn, for each pair of bits of pi/4-DQPSK (as in TETRA).
+STEPS = (1, 3, 7, 5)
 
 
 @kernel
@@ -13,6 +19,19 @@ def draw_symbols(out: np.ndarray, points: np.ndarray, key: int, first: int, bits
     """Points with uniform labels of `bits` bits, which depend only on the key and their index."""
     for i in range(len(out)):
         out[i] = points[_bits(np.uint64(key), np.uint64(first + i)) >> np.uint64(64 - bits)]
+
+
+@kernel
+def draw_prbs(out: np.ndarray, points: np.ndarray, register: int, taps: int, bits: int) -> int:
+    """Points labelled by a Fibonacci LFSR, which is returned. Its lowest bit is the latest."""
+    for i in range(len(out)):
+        for _ in range(bits):
+            tapped, parity = register & taps, 0
+            while tapped:
+                tapped, parity = tapped & (tapped - 1), parity ^ 1
+            register = (register << 1 | parity) & 0xFFFFFFFF
+        out[i] = points[register & (len(points) - 1)]
+    return register
 
 
 @kernel
@@ -38,7 +57,7 @@ def compare(
     reference: np.ndarray,
     delays: np.ndarray,
     corrections: np.ndarray,
-    grid: tuple[int, int, float],
+    grid: tuple[int, int, float, np.ndarray],
     totals: tuple[np.ndarray, np.ndarray, np.ndarray],
     first: int,
     shift: int,
@@ -49,7 +68,7 @@ def compare(
     reference energy are added to `sums` and to `bins[(first + n) >> shift]`; symbols, wrong symbols
     and wrong bits to `counts`. `grid` is `_label`'s, and has no rows if there is no modulation.
     """
-    (columns, rows, scale), (sums, counts, bins) = grid, totals
+    (columns, rows, scale, parts), (sums, counts, bins) = grid, totals
     x_complex, reference_complex = x.shape[2] == 2, reference.shape[2] == 2
     for c in range(x.shape[1]):
         lead, source = len(reference) - len(x) - delays[c], min(c, reference.shape[1] - 1)
@@ -71,11 +90,18 @@ def compare(
                 energy += 1.0 if rows else p * p + q * q
                 symbols += 1
                 if rows:
-                    got = _label(a, b, columns, rows, scale)
-                    wrong = got ^ _label(p, q, columns, rows, scale)
+                    if columns >= 0:
+                        got = _label(a, b, columns, rows, scale)
+                        wrong = got ^ _label(p, q, columns, rows, scale)
+                    elif columns == ANY_POINTS:
+                        where, count = pointer(parts, 0), len(parts) // 2
+                        wrong = nearest(a, b, where, count) ^ nearest(p, q, where, count)
+                    else:
+                        along, across = a * p + b * q, b * p - a * q
+                        wrong = 2 * int(along < across) + int(along < -across)
                     wrong_symbols += int(wrong != 0)
-                    pairs = wrong - ((wrong >> 1) & 0x15)
-                    wrong_bits += (pairs & 3) + ((pairs >> 2) & 3) + (pairs >> 4)
+                    while wrong:
+                        wrong, wrong_bits = wrong & (wrong - 1), wrong_bits + 1
             sums[0] += error
             sums[1] += energy
             bins[row, 0] += error

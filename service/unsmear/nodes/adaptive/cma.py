@@ -11,7 +11,6 @@ from unsmear.nodes.adaptive.equalizer import (
     MAX_TRAINING,
     EqualizerNode,
     EqualizerSettings,
-    modulation_of,
 )
 from unsmear.nodes.adaptive.equalizer_engine import EqualizerEngine, Gradient
 from unsmear.nodes.core.settings import fixed, live
@@ -69,7 +68,7 @@ class CmaEngine(EqualizerEngine[CmaSettings]):
 
     def gradient(self) -> Gradient:
         settings = self.settings
-        powers = np.abs(points(modulation_of(settings, (self.ports.output,)))) ** 2
+        powers = np.abs(points(settings.modulation_on(self.ports.output))) ** 2
         modulus = float(np.mean(powers**2) / np.mean(powers))
         return Gradient(settings.step, 0.0, settings.normalized, modulus)
 

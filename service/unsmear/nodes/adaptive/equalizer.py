@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from unsmear.design.modulations import points
+from unsmear.design.modulations import points, title_of
 from unsmear.errors import bad_setting
 from unsmear.nodes.adaptive.base import (
     MAX_STORED,
@@ -18,8 +18,8 @@ from unsmear.nodes.adaptive.base import (
 )
 from unsmear.nodes.core.settings import fixed, live
 from unsmear.nodes.core.stream import Stream
-from unsmear.nodes.core.values import Context, Taps
-from unsmear.nodes.radio.modulation import ModulationName
+from unsmear.nodes.core.values import Context, Taps, to_array
+from unsmear.nodes.radio.modulation import ModulationName, ModulationSettings, Preamble
 from unsmear.nodes.radio.symbol_format import symbol_format
 
 MAX_FEEDBACK = 1024
@@ -33,7 +33,7 @@ def padded(count: int) -> int:
     return -(-count // PADDING) * PADDING
 
 
-class EqualizerSettings(TapsSettings):
+class EqualizerSettings(ModulationSettings, TapsSettings):
     training: int | None = fixed(
         None,
         "how many symbols of the reference to learn from, before decisions take its place; "
@@ -93,6 +93,12 @@ class EqualizerSettings(TapsSettings):
 
 
 class TrainedSettings(EqualizerSettings, AdaptiveSettings):
+    preamble: Preamble | None = fixed(
+        None,
+        "in place of a reference: the symbols to train on at the start of each burst; "
+        "without it, those of `synchronize`",
+    )
+
     @property
     def needs_reference(self) -> bool:
         return self.training != 0 and super().needs_reference
@@ -121,10 +127,23 @@ def spacing_of(settings: EqualizerSettings, stream: Stream) -> int:
     return round(ratio)
 
 
-def modulation_of(settings: EqualizerSettings, streams: tuple[Stream, ...]) -> Any:
-    return settings.modulation or next(
-        filter(None, (symbol_format(s).modulation for s in streams)), None
-    )
+def preamble_of(
+    settings: EqualizerSettings, stream: Stream, others: tuple[Stream, ...]
+) -> np.ndarray | None:
+    """The symbols to train on in each burst, if that is how this equalizer learns."""
+    if not isinstance(settings, TrainedSettings):
+        return None
+    if settings.preamble is not None and (others or settings.training is not None):
+        raise bad_setting("preamble", "takes the place of `reference` and `training`; keep one way")
+    marked = symbol_format(stream).preamble
+    if settings.preamble is None and marked and not others and settings.training is None:
+        return to_array(marked.split())
+    return settings.preamble
+
+
+def for_one_burst(settings: E, preamble: np.ndarray) -> E:
+    """The settings that train on a preamble, which is then their reference."""
+    return settings.model_copy(update={"preamble": None, "training": len(preamble)})
 
 
 def decides(settings: EqualizerSettings, others: tuple[Stream, ...]) -> bool:
@@ -150,6 +169,10 @@ class EqualizerNode(AdaptiveNode[E]):
 
     @classmethod
     def output_of(cls, settings: E, stream: Stream, others: tuple[Stream, ...]) -> Stream:
+        if (preamble := preamble_of(settings, stream, others)) is not None:
+            if stream.channels > 1:
+                raise bad_setting("preamble", "needs an input of one channel; pick it with `mix`")
+            return cls.output_of(for_one_burst(settings, preamble), stream, (stream,))
         output, fed = super().output_of(settings, stream, others), settings.feedback_taps
         if fed is not None:
             if len(fed) > min(settings.feedback_count, MAX_FEEDBACK):
@@ -167,24 +190,20 @@ class EqualizerNode(AdaptiveNode[E]):
                 f"{settings.tap_count:,} on {stream.channels:,} channel(s) needs more than the "
                 f"limit of {MAX_STORED:,} stored numbers; use fewer taps or channels",
             )
-        modulation = modulation_of(settings, (stream, *others))
-        if decides(settings, others):
-            if modulation is None:
-                raise bad_setting(
-                    "modulation", "is missing; decisions need it, so name one, such as qpsk"
-                )
-            if np.iscomplexobj(points(modulation)) and not output.is_complex:
-                raise bad_setting(
-                    "modulation",
-                    f"{modulation} is complex and the input is real; use bpsk or pam4",
-                )
+        modulation = settings.modulation_on(stream, *others)
+        decided = points(settings.required_on(stream, *others)) if decides(settings, others) else 0
+        if np.iscomplexobj(decided) and not output.is_complex:
+            raise bad_setting(
+                "modulation",
+                f"{title_of(modulation)} is complex and the input is real; use bpsk or pam4",
+            )
         if settings.phase_step and not output.is_complex:
             raise bad_setting("phase_step", "a real signal has no carrier phase; leave it out")
         rate = stream.rate / spacing_of(settings, stream)
         return replace(output, rate=rate).tagged(
             modulation=modulation,
             symbol_rate=symbol_format(stream).symbol_rate
-            or (rate if settings.modulation else None),
+            or (rate if settings.modulation_on() else None),
             training=max(symbol_format(stream).training, settings.training or 0),
         )
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from unsmear.design.modulations import points
 from unsmear.nodes.adaptive.base import AdaptiveEngine, joined, resized
-from unsmear.nodes.adaptive.equalizer import PADDING, E, decides, modulation_of, padded, spacing_of
+from unsmear.nodes.adaptive.bursts import BurstEngine
+from unsmear.nodes.adaptive.equalizer import PADDING, E, decides, padded, preamble_of, spacing_of
 from unsmear.nodes.adaptive.frozen_error import HeldFilter, RecentSignal
 from unsmear.nodes.core.stream import Ports
+from unsmear.nodes.radio.slip_watch import SPAN, SlipWatch
 
 _NEVER = 2**62
 
@@ -37,6 +39,11 @@ class EqualizerEngine(AdaptiveEngine[E]):
     margin: ClassVar[float] = 1e3
 
     lessons: ClassVar[tuple[str, ...]] = ("weights", "fallback")
+
+    def __new__(cls, settings: E, ports: Ports) -> Any:
+        if (preamble := preamble_of(settings, ports.input, ports.others)) is not None:
+            return BurstEngine(cls, settings, ports, preamble)
+        return super().__new__(cls)
 
     def __init__(self, settings: E, ports: Ports) -> None:
         from unsmear.kernels.adaptive import equalizer
@@ -67,7 +74,7 @@ class EqualizerEngine(AdaptiveEngine[E]):
         self.regressor = aligned_zeros((parts, settings.width), dtype)
         grid, handover = slicer.NO_SLICER, _NEVER
         if decides(settings, ports.others):
-            grid = slicer.slicer_of(points(modulation_of(settings, (ports.output,))))
+            grid = slicer.packed_slicer(points(settings.modulation_on(ports.output)))
             if not ports.others and not settings.blind:
                 handover = 0
             elif settings.training is not None:
@@ -101,6 +108,9 @@ class EqualizerEngine(AdaptiveEngine[E]):
         inputs = [(stream.dtype, stream.channels) for stream in (ports.input, *ports.others)]
         self.inputs_match = inputs == [(self.working, channels)] * 2
         self.narrows = self.working != self.dtype
+        modulation = settings.modulation_on(ports.output)
+        self.slips = SlipWatch(modulation, ports.output.rate, self.spacing)
+        self.has_symbols = bool(modulation or self.spacing > 1)
 
     def empty_recent(self) -> RecentSignal:
         spacing = spacing_of(self.settings, self.ports.input)
@@ -206,10 +216,16 @@ class EqualizerEngine(AdaptiveEngine[E]):
         return learnt
 
     def figures(self) -> dict[str, Any]:
-        return {**super().figures(), **self._carrier()}
+        return {**super().figures(), **self._carrier(), **self._slipping(final=False)}
 
     def summary(self) -> dict[str, Any]:
-        return {**super().summary(), **self._carrier()}
+        return {**super().summary(), **self._carrier(), **self._slipping(final=True)}
+
+    def _slipping(self, final: bool) -> dict[str, str]:
+        if self.has_symbols and self.slips.is_due(end := self.position, final):
+            followed = self._carrier().get("carrier_offset_hz", 0.0)
+            self.slips.look(*self.recent.latest(end, SPAN), followed)
+        return self.slips.figures()
 
     def _carrier(self) -> dict[str, float]:
         if not self.settings.phase_step:

@@ -41,7 +41,8 @@ class RecentSignal:
         from unsmear.kernels.simd.vectors import aligned_zeros
 
         stream, self.kernels, self._reach = ports.output, frozen_error, reach
-        columns = stream.channels * (1 + stream.is_complex)
+        self._parts = 1 + stream.is_complex
+        columns = stream.channels * self._parts
         rows = max(min(_ROWS, _VALUES // (columns * (2 + spacing))), reach + POINTS)
         self.rings = aligned_zeros((2 + spacing, 1 << (rows - 1).bit_length(), columns), dtype)
         #: The first output that can be computed from the rings.
@@ -73,6 +74,17 @@ class RecentSignal:
             self._since = old._since and old._since - old._reach + self._reach
         else:
             self.restart(position)
+
+    def latest(self, end: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the first channel's input and targets, for up to `most` outputs."""
+        rings, spacing = self.rings, len(self.rings) - 2
+        start = max(end - min(most, rings.shape[1] // 2), self._since, 0)
+        x = rings[2:].reshape(-1, rings.shape[2]), np.arange(start * spacing, end * spacing)
+        first, second = (
+            ring[at % len(ring), : self._parts] @ np.array([1, 1j][: self._parts])
+            for ring, at in (x, (rings[0], np.arange(start, end)))
+        )
+        return first[: len(first) - spacing], second[:-1]  # the last symbol may be unfinished
 
     def figures(
         self, end: int, held: Callable[[], HeldFilter], remedy: str, final: bool = False

@@ -15,7 +15,13 @@ from pydantic import (
 from unsmear.errors import bad_setting, shown
 from unsmear.nodes.adaptive import lms_auto, rls
 from unsmear.nodes.adaptive.base import MAX_STORED, AdaptiveEngine
-from unsmear.nodes.adaptive.equalizer import PADDING, EqualizerNode, TrainedSettings, spacing_of
+from unsmear.nodes.adaptive.equalizer import (
+    PADDING,
+    EqualizerNode,
+    TrainedSettings,
+    preamble_of,
+    spacing_of,
+)
 from unsmear.nodes.adaptive.equalizer_engine import EqualizerEngine, Gradient
 from unsmear.nodes.adaptive.error_figures import BINS
 from unsmear.nodes.adaptive.lms_auto import BlockRlsEngine, SymbolRlsEngine
@@ -68,8 +74,9 @@ class LmsEngine(EqualizerEngine[LmsSettings]):
     remedy = "use `step: auto`"
 
     def __new__(cls, settings: LmsSettings, ports: Ports) -> Any:
-        if settings.step != "auto" or settings.frozen:
-            return super().__new__(cls)
+        in_bursts = preamble_of(settings, ports.input, ports.others) is not None
+        if settings.step != "auto" or settings.frozen or in_bursts:
+            return super().__new__(cls, settings, ports)
         engine: Any = BlockRlsEngine if _is_plain(settings, ports.input) else SymbolRlsEngine
         return engine(settings, ports)
 

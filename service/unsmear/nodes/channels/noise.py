@@ -13,16 +13,16 @@ from unsmear.nodes.channels.noise_kinds import Hum, Impulses, pink_from, pink_st
 from unsmear.nodes.channels.random_sequence import RandomSequence, key_for
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Node
-from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.settings import fixed, live
 from unsmear.nodes.core.steps import Steps
 from unsmear.nodes.core.stream import Ports, Stream
-from unsmear.nodes.radio.modulation import ModulationName
+from unsmear.nodes.radio.modulation import ModulationName, ModulationSettings
 from unsmear.nodes.radio.symbol_format import symbol_format
 
 _LEVELS = ("snr_db", "ebn0_db", "rms")
 
 
-class NoiseSettings(Settings):
+class NoiseSettings(ModulationSettings):
     displaces: ClassVar = {key: tuple(set(_LEVELS) - {key}) for key in _LEVELS}
 
     kind: Literal["white", "pink", "impulsive", "hum"] = live("white", "what is added")
@@ -62,7 +62,7 @@ class NoiseSettings(Settings):
         """Signal power over noise power a sample; None if the level is given as `rms`."""
         if self.ebn0_db is None:
             return self.snr_db
-        modulation = self.modulation or symbol_format(stream).modulation
+        modulation = self.modulation_on(stream)
         if modulation is None:
             raise bad_setting("ebn0_db", "needs the bits in a symbol; add `modulation: qpsk`, say")
         spacing = self.samples_per_symbol or stream.rate / (

@@ -29,6 +29,8 @@ class Engine(Generic[S]):
     finished = False
     #: A source that keeps time by a clock of its own, which the rest of the pipeline follows.
     clocked: ClassVar[bool] = False
+    #: False where old and new cannot be mixed, so that a change is a switch.
+    _fades: ClassVar[bool] = True
 
     def __init__(self, settings: S, ports: Ports) -> None:
         self.settings = settings

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic
 from unsmear.errors import InputError, bad_setting
 from unsmear.nodes.core.engine import Engine, S
 from unsmear.nodes.core.settings import SWITCHABLE, SWITCHES
-from unsmear.nodes.core.stream import Ports, Stream
+from unsmear.nodes.core.stream import Ports, Stream, clock_of
 from unsmear.nodes.core.values import Context
 
 
@@ -22,6 +22,12 @@ class NodeKind(Generic[S]):
     faults: ClassVar[Mapping[str, str]] = {}
     #: `source`, `sink` or `processor`. Only a processor can be bypassed or reset.
     role: ClassVar[str] = "processor"
+    #: It holds results back, which would be lost if the stream did not ring out.
+    _looks_ahead: ClassVar[bool] = False
+    #: Its output's count follows the sender's clock, and not its input's count.
+    _recovers_clock: ClassVar[bool] = False
+    #: It queues its inputs, so they need not have one count in each frame.
+    _queues_inputs: ClassVar[bool] = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         """Give every processor `bypass` and `reset`, and a user's own node a type name."""
@@ -94,7 +100,7 @@ class NodeKind(Generic[S]):
                 "this change would make a real output complex; start with a complex value, "
                 "such as '1+0j'"
             )
-        if replace(wanted, is_complex=now.is_complex) != now:
+        if replace(wanted, is_complex=now.is_complex).tagged(clock=clock_of(now)) != now:
             raise InputError(
                 f"this change would turn {now.channels} channel(s) at {now.rate:g} Hz into "
                 f"{wanted.channels} at {wanted.rate:g} Hz; edit the pipeline and restart"

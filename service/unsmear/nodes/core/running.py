@@ -11,7 +11,7 @@ import numpy as np
 from unsmear.nodes.core.crossfade import Voice, advance, blend, join
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.settings import Settings
-from unsmear.nodes.core.stream import Ports
+from unsmear.nodes.core.stream import Ports, clock_of
 from unsmear.nodes.core.values import Context
 
 
@@ -68,7 +68,7 @@ class RunningNode:
         else:
             engine.adopt(self.engine, changed)
         self.engine.counters = Counter()  # a fault during the fade counts once
-        self._use(advance(join(self._voices, _heard(engine), fade), done))
+        self._use(advance(join(self._voices, _heard(engine), fade * engine._fades), done))
 
     def resume_fades(self, steps: Sequence[tuple[Settings, int, int]]) -> None:
         """Go back into fades that a restart cut short, oldest first: settings, fade and age.
@@ -81,7 +81,8 @@ class RunningNode:
             if index < len(steps) - 1:
                 engine = self.prepare(settings)
                 engine.adopt(newest, frozenset(settings.differences(newest.settings)))
-            voices = join(advance(voices, before - age), _heard(engine), fade if index else 0)
+            fade = fade if index and engine._fades else 0
+            voices = join(advance(voices, before - age), _heard(engine), fade)
             before = age
         self._use(advance(voices, max(before, 0)))
 
@@ -144,7 +145,7 @@ class RunningNode:
     def _fall_in_step(self, fresh: Engine) -> None:
         """Feed silence until a fresh engine's outputs fall on the same inputs as the old one's."""
         first = self.ports.input
-        if count := self.seen % self._period:
+        if (count := self.seen % self._period) and not clock_of(self.ports.output):
             streams = (first, *self.ports.others)
             fresh.run(*(s.zeros(math.ceil(count * s.rate / first.rate)) for s in streams))
 

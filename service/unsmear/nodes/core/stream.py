@@ -66,6 +66,11 @@ class Stream:
         return cls(**fields).tagged(**{key: stored[key] for key in stored.keys() - fields})
 
 
+def clock_of(stream: Stream) -> str | None:
+    """For a signal whose rate is only nominal, the node that decides its count in each frame."""
+    return stream.tags.get("clock")
+
+
 @dataclass(frozen=True)
 class Ports:
     """A node's place in a pipeline. A source's input has no channels: it only counts samples."""

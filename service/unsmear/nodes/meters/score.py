@@ -10,12 +10,13 @@ from unsmear.errors import InputError, bad_setting
 from unsmear.nodes.adaptive.error_figures import LEAST_RATIO, error_db, error_ratio
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink
-from unsmear.nodes.core.settings import Settings, fixed
-from unsmear.nodes.core.stream import Ports, Stream
+from unsmear.nodes.core.settings import fixed
+from unsmear.nodes.core.stream import Ports, Stream, clock_of
 from unsmear.nodes.core.values import Samples
 from unsmear.nodes.meters.score_alignment import WINDOW, best_match
-from unsmear.nodes.radio.modulation import ModulationName
-from unsmear.nodes.radio.symbol_format import symbol_format
+from unsmear.nodes.radio.modulation import ModulationName, ModulationSettings
+from unsmear.nodes.radio.slip_watch import SPAN, SlipWatch
+from unsmear.nodes.radio.symbol_format import check_one_sample_a_symbol, symbol_format
 
 MAX_SCORED_CHANNELS = 64
 MAX_DELAY = 65536
@@ -25,9 +26,11 @@ MAX_WAITING = 16 * WINDOW
 MAX_SKIPPED_HELD = 2**21
 BINS = 1024
 CONSTELLATION = 2048
+#: Symbols by which the input and the reference may differ in count.
+MAX_QUEUED = 2**17
 
 
-class ScoreSettings(Settings):
+class ScoreSettings(ModulationSettings):
     links = ("reference",)
 
     reference: str | None = fixed(None, "the node whose output was sent")
@@ -49,7 +52,8 @@ class ScoreSettings(Settings):
 class ScoreEngine(Engine[ScoreSettings]):
     memory = (
         *("position", "history", "held", "held_reference", "held_count", "next_look", "dropped"),
-        *("found", "delays", "corrections", "sums", "counts", "bins", "shift", "recent", "filled"),
+        *("found", "delays", "corrections", "sums", "counts", "bins", "shift"),
+        *("latest", "latest_sent", "queued", "queued_reference"),
     )
 
     def __init__(self, settings: ScoreSettings, ports: Ports) -> None:
@@ -58,25 +62,23 @@ class ScoreEngine(Engine[ScoreSettings]):
         super().__init__(settings, ports)
         stream, reference = ports.input, ports.others[0]
         self._compare = compare
-        self._modulation = name = (
-            settings.modulation
-            or symbol_format(reference).modulation
-            or symbol_format(stream).modulation
-        )
-        self._grid = (0, int(name is not None), 0.0)
-        if name in GRIDS:
-            self._grid = (*GRIDS[name], 0.5 / float(np.abs(points(name).real).min()))
+        self._modulation = name = settings.modulation_on(reference, stream)
+        self._grid = _grid_of(name)
+        self._period = symbol_format(reference).period
+        self._slips = SlipWatch(name, stream.rate)
+        #: Of the input and the reference: what the other has yet to catch up with.
+        self._queues = clock_of(stream) != clock_of(reference)
+        self.queued, self.queued_reference = stream.zeros(0), reference.zeros(0)
         self._skip = symbol_format(stream).training if settings.skip is None else settings.skip
         self._hold_from = max(0, self._skip - MAX_SKIPPED_HELD // stream.channels)
 
-        self.position = self.held_count = self.dropped = self.shift = self.filled = 0
+        self.position = self.held_count = self.dropped = self.shift = 0
         self.delays = np.full(stream.channels, settings.delay or 0, np.int64)
         self.corrections = np.ones(stream.channels, np.complex128)
         self.found = settings.delay is not None and name is None and not settings.fit_gain
         #: The reference just before the samples that are held, or are next to come.
-        self.history = reference.zeros(
-            settings.max_delay if settings.delay is None else settings.delay
-        )
+        reach = settings.max_delay + symbol_format(stream).lag
+        self.history = reference.zeros(reach if settings.delay is None else settings.delay)
         room = 0 if self.found else self._skip - self._hold_from + MAX_WAITING
         self.held, self.held_reference = stream.zeros(room), reference.zeros(room)
         first_look = WINDOW if settings.fit_gain else 64 if name else 1024
@@ -84,16 +86,18 @@ class ScoreEngine(Engine[ScoreSettings]):
         self.sums, self.counts = np.zeros(2), np.zeros(3, np.int64)
         #: Error and reference energy, of 2^shift symbols to a row.
         self.bins = np.zeros((BINS, 2))
-        self.recent = np.zeros(4 * CONSTELLATION, stream.dtype)
+        #: Rings of the first channel, in which symbol n is at n mod SPAN.
+        self.latest, self.latest_sent = (np.zeros(SPAN, s.dtype) for s in (stream, reference))
 
     def warm(self) -> None:
         x, reference = self.ports.input, self.ports.others[0]
         self._tally(x.zeros(0), self.history, 0, self.sums, self.counts)
-        best_match(x.zeros(1), reference.zeros(2), True)
+        best_match(x.zeros(1), reference.zeros(2), True, None)
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        self._remember(x[-CONSTELLATION:, 0])
-        rest, reference = x, others[0]
+        rest, reference = self._paired(x, others[0]) if self._queues else (x, others[0])
+        self._remember(self.latest, rest[:, 0])
+        self._remember(self.latest_sent, reference[:, 0])
         while len(rest) and not self.found:
             taken = self._search(rest, reference)
             rest, reference = rest[taken:], reference[taken:]
@@ -102,12 +106,35 @@ class ScoreEngine(Engine[ScoreSettings]):
             self.position += len(rest)
         return x
 
-    def _remember(self, latest: np.ndarray) -> None:
-        if self.filled + len(latest) > len(self.recent):
-            self.recent[:CONSTELLATION] = self.recent[self.filled - CONSTELLATION : self.filled]
-            self.filled = CONSTELLATION
-        self.recent[self.filled : self.filled + len(latest)] = latest
-        self.filled += len(latest)
+    def load(self, state: dict[str, Any]) -> None:
+        own = {name: getattr(self, name) for name in self.memory}
+        if "recent" in state:  # as release 0.1 kept the latest symbols
+            kept = state["recent"][: state["filled"]][-CONSTELLATION:]
+            self.latest[np.arange(state["position"] - len(kept), state["position"]) % SPAN] = kept
+        super().load(own | state)
+
+    def _paired(self, x: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As many of each as both have come to, when they follow different clocks."""
+        x = np.concatenate([self.queued, x])
+        reference = np.concatenate([self.queued_reference, reference])
+        count = min(len(x), len(reference))
+        if (excess := max(len(x), len(reference)) - count - MAX_QUEUED) > 0:
+            self.counters["unaligned"] += excess
+        self.queued, self.queued_reference = (
+            x[count:][-MAX_QUEUED:],
+            reference[count:][-MAX_QUEUED:],
+        )
+        return x[:count], reference[:count]
+
+    def _remember(self, ring: np.ndarray, new: np.ndarray) -> None:
+        kept = new[-SPAN:]
+        at = (self.position + len(new) - len(kept)) % SPAN
+        ring[at : at + len(kept)] = kept[: SPAN - at]
+        if at + len(kept) > SPAN:
+            ring[: at + len(kept) - SPAN] = kept[SPAN - at :]
+
+    def _recalled(self, ring: np.ndarray) -> np.ndarray:
+        return ring[np.arange(max(self.position - SPAN, 0), self.position) % SPAN]
 
     def _advance(self, reference: np.ndarray) -> np.ndarray:
         """`reference` with its history in front."""
@@ -140,7 +167,10 @@ class ScoreEngine(Engine[ScoreSettings]):
         line = np.concatenate([self.history, latest])[-count - reach :]
         told = settings.delay is not None
         match = best_match(
-            self.held[end - count : end], line[:count] if told else line, bool(self._modulation)
+            self.held[end - count : end],
+            line[:count] if told else line,
+            bool(self._modulation),
+            self._period,
         )
         if match.clear.all() or (told and count == WINDOW):
             self.delays += match.delays
@@ -205,19 +235,35 @@ class ScoreEngine(Engine[ScoreSettings]):
             figures["found_gain_db"] = 20 * math.log10(abs(gains[0])) if found else None
         if found and len(gains) > 1:
             figures |= {"channel_delays": self.delays.tolist(), "channel_phases_deg": phases}
-        return figures
+        return figures | self._slipping(final=False)
+
+    def _slipping(self, final: bool) -> dict[str, str]:
+        if self._modulation and self._slips.is_due(self.position, final):
+            self._slips.look(self._recalled(self.latest), self._recalled(self.latest_sent))
+        return self._slips.figures()
 
     def summary(self) -> dict[str, Any]:
         ratios = np.array([error_ratio(*row) for row in self.bins.tolist()], float)
         known = np.flatnonzero(~np.isnan(ratios))
         starts = known << self.shift
-        latest = self.recent[max(0, self.filled - CONSTELLATION) : self.filled]
-        latest = latest * self.corrections[0]
+        latest = self._recalled(self.latest)[-CONSTELLATION:] * self.corrections[0]
         return {
+            **self._slipping(final=True),
             "curve_position": (starts + np.minimum(starts + (1 << self.shift), self.position)) // 2,
             "curve_db": 10 * np.log10(np.maximum(ratios[known], LEAST_RATIO)),
             "constellation": latest if self.ports.input.is_complex else latest.real,
         }
+
+
+def _grid_of(name: str | None) -> tuple[int, int, float, np.ndarray]:
+    """How `kernels.radio.symbols.compare` is to decide."""
+    from unsmear.kernels.radio.symbols import ALTERNATING, ANY_POINTS
+
+    parts = points(name or "bpsk").astype(complex).view(float)
+    if name in GRIDS:
+        return *GRIDS[name], 0.5 / float(np.abs(points(name).real).min()), parts
+    columns = {None: 0, "8psk": 0, "pi4dqpsk": ALTERNATING}.get(name, ANY_POINTS)
+    return columns, int(name is not None), 0.0, parts
 
 
 def _in_parts(x: np.ndarray) -> np.ndarray:
@@ -237,6 +283,7 @@ class Score(Sink[ScoreSettings]):
     type_name = "score"
     settings_class = ScoreSettings
     engine_class = ScoreEngine
+    _queues_inputs = True
     faults = {  # noqa: RUF012
         "unaligned": "the input matches the reference at no clear delay, so symbols went "
         "unscored; check `reference`, raise `skip` or `max_delay`, or give `delay`"
@@ -244,12 +291,7 @@ class Score(Sink[ScoreSettings]):
 
     @classmethod
     def spacing_of(cls, settings: ScoreSettings, stream: Stream) -> int:
-        symbol_rate = symbol_format(stream).symbol_rate
-        if symbol_rate and not math.isclose(stream.rate, symbol_rate):
-            raise InputError(
-                f"its input has {stream.rate / symbol_rate:g} samples a symbol; bring it "
-                "to 1 with a matched_filter or a fractionally spaced equalizer"
-            )
+        check_one_sample_a_symbol(stream)
         return 1
 
     @classmethod

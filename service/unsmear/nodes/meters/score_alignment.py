@@ -22,8 +22,11 @@ class Match(NamedTuple):
     clear: np.ndarray
 
 
-def best_match(x: np.ndarray, reference: np.ndarray, is_white: bool) -> Match:
-    """Try each delay from 0 to `len(reference) - len(x)`. The two end together."""
+def best_match(x: np.ndarray, reference: np.ndarray, is_white: bool, period: int | None) -> Match:
+    """Try each delay from 0 to `len(reference) - len(x)`. The two end together.
+
+    Delays that lie a whole `period` of the reference apart are no rivals.
+    """
     count, reach = len(x), len(reference) - len(x)
     x, reference = x.astype(np.complex128), reference.astype(np.complex128)
     size = 1 << (len(reference) - 1).bit_length()
@@ -39,7 +42,7 @@ def best_match(x: np.ndarray, reference: np.ndarray, is_white: bool) -> Match:
         delays, channels = sizes.argmax(axis=0), np.arange(x.shape[1])
         gains = (products / energies)[delays, channels]
     best = sizes[delays, channels]
-    sizes[delays, channels] = 0
+    sizes[(np.arange(reach + 1)[:, None] - delays) % (period or reach + 1) == 0] = 0
     if is_white:
         stands_out = (best - sizes.max(axis=0)) * np.sqrt(count) > _MARGIN
         phase_is_sure = 2 * count * best**2 * _PHASE_ERROR**2 > 1 - best**2

@@ -1,1 +1,1 @@
-"""Digital modulation: the symbol source and the matched filter."""
+"""Digital modulation: symbol sources, and the receiver from tuning to decisions."""

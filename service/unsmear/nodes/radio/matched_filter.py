@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 
-from unsmear.design.modulations import root_raised_cosine
 from unsmear.errors import InputError, bad_setting
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.stream import Ports, Stream
+from unsmear.nodes.radio.pulse_filter import pulse_filter
 from unsmear.nodes.radio.symbol_format import symbol_format
 from unsmear.nodes.radio.symbols import (
     DEFAULT_ROLLOFF,
@@ -29,6 +29,9 @@ class MatchedFilterSettings(Settings):
     )
     span: int | None = fixed(
         None, "how many symbols the pulse lasts; left out: as upstream, or 16", ge=2, le=MAX_SPAN
+    )
+    offset: bool | None = fixed(
+        None, "undo OQPSK's half symbol between I and Q; left out: as upstream"
     )
 
     def pulse_on(self, stream: Stream) -> tuple[int, float, int]:
@@ -57,14 +60,15 @@ class MatchedFilterSettings(Settings):
 
 class MatchedFilterEngine(PolyphaseEngine[MatchedFilterSettings]):
     def __init__(self, settings: MatchedFilterSettings, ports: Ports) -> None:
-        from unsmear.kernels.filters.polyphase import Polyphase
-
         super().__init__(settings, ports)
         spacing, rolloff, _ = settings.pulse_on(ports.input)
         up, down = Fraction(settings.output_samples_per_symbol, spacing).as_integer_ratio()
         span = settings.length_on(ports.input) // spacing
-        taps = root_raised_cosine(spacing * up, rolloff, span) * math.sqrt(up / spacing)
-        self._polyphase = Polyphase(taps, up, down, self.dtype, ports.input.channels)
+        offset = settings.offset
+        if offset is None:
+            offset = symbol_format(ports.input).modulation == "oqpsk"
+        pulse, gain = (spacing * up, rolloff, span), math.sqrt(up / spacing)
+        self._polyphase = pulse_filter(pulse, gain, (up, down), ports.input, -0.5 * offset)
 
 
 class MatchedFilter(Node[MatchedFilterSettings]):

@@ -1,27 +1,34 @@
 """Source of PAM, PSK and QAM symbols: the `symbols` node."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from unsmear.design.modulations import bits_per_symbol, points, root_raised_cosine
+from unsmear.design.modulations import bits_per_symbol, points
 from unsmear.nodes.channels.random_sequence import key_for
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Source
-from unsmear.nodes.core.settings import Settings, fixed
+from unsmear.nodes.core.settings import fixed
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_CHANNELS, Samples
-from unsmear.nodes.radio.modulation import ModulationName
+from unsmear.nodes.radio.modulation import ModulationName, ModulationSettings
+from unsmear.nodes.radio.pulse_filter import pulse_filter
 
 DEFAULT_ROLLOFF, DEFAULT_SPAN = 0.35, 16
 MAX_SPAN = MAX_SAMPLES_PER_SYMBOL = 256
+#: The powers of x, other than 0, in each PRBS's polynomial.
+_POLYNOMIALS = {7: (7, 6), 9: (9, 5), 11: (11, 9), 13: (13, 12, 2, 1), 15: (15, 14), 20: (20, 3)}
+_POLYNOMIALS |= {23: (23, 18), 31: (31, 28)}
 
 
-class SymbolsSettings(Settings):
+class SymbolsSettings(ModulationSettings):
     modulation: ModulationName = fixed("qpsk", "the constellation")
     duration: Samples | None = fixed(None, "how many symbols; left out: it never ends")
     seed: int = fixed(0, "the same seed and node name give the same symbols", ge=0, lt=2**63)
+    prbs: Literal[7, 9, 11, 13, 15, 20, 23, 31] | None = fixed(
+        None, "the order of a PRBS to send, in place of random bits"
+    )
     channels: int = fixed(1, "each has its own symbols", ge=1, le=MAX_CHANNELS)
     samples_per_symbol: int = fixed(
         1, "above 1, symbols are root-raised-cosine pulses", ge=1, le=MAX_SAMPLES_PER_SYMBOL
@@ -32,27 +39,41 @@ class SymbolsSettings(Settings):
 
 
 class SymbolsEngine(Engine[SymbolsSettings]):
-    memory = ("key", "position", "finished")
+    memory = ("key", "position", "finished", "register", "eighths")
 
     def __init__(self, settings: SymbolsSettings, ports: Ports) -> None:
-        from unsmear.kernels.filters.polyphase import Polyphase
-        from unsmear.kernels.radio.symbols import draw_symbols
+        from unsmear.kernels.radio import symbols
 
         super().__init__(settings, ports)
         self.key = key_for(settings.seed, Symbols.type_name, ports.name)
         self.position = 0
-        self._draw, self._bits = draw_symbols, bits_per_symbol(settings.modulation)
-        self._points = points(settings.modulation).astype(self.dtype)
+        name, self._kernels = settings.modulation_on(), symbols
+        self._bits, self._is_differential = bits_per_symbol(name), name == "pi4dqpsk"
+        self._points = np.array(
+            symbols.STEPS if self._is_differential else points(name), self.dtype
+        )
+        self._circle = np.exp(0.25j * np.pi * np.arange(8)).astype(np.result_type(self.dtype, "F"))
+        self._taps = sum(1 << power - 1 for power in _POLYNOMIALS.get(settings.prbs or 0, ()))
+        #: The PRBS's latest bits, and the phase of pi/4-DQPSK in each channel.
+        self.register, self.eighths = 2**32 - 1, np.zeros(settings.channels, np.int64)
         self._shaper = None
         if (spacing := settings.samples_per_symbol) > 1:
-            pulse = root_raised_cosine(spacing, settings.rolloff, settings.span) * spacing**0.5
-            self._shaper = Polyphase(pulse, spacing, 1, self.dtype, settings.channels)
+            pulse = spacing, settings.rolloff, settings.span
+            lag = 0.5 * (name == "oqpsk")
+            self._shaper = pulse_filter(pulse, spacing**0.5, (spacing, 1), ports.output, lag)
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         duration, channels = self.settings.duration, self.settings.channels
         count = len(x) if duration is None else min(len(x), duration - self.position)
         y = np.empty((count, channels), self.dtype)
-        self._draw(y.ravel(), self._points, self.key, self.position * channels, self._bits)
+        out, values, bits = y.ravel(), self._points, self._bits
+        if self._taps:
+            self.register = self._kernels.draw_prbs(out, values, self.register, self._taps, bits)
+        else:
+            self._kernels.draw_symbols(out, values, self.key, self.position * channels, bits)
+        if self._is_differential and count:
+            eighths = (self.eighths + y.real.astype(np.int64).cumsum(axis=0)) % 8
+            y, self.eighths = self._circle[eighths], eighths[-1]
         self.position += count
         self.finished = self.position == duration
         return self._shaper.process(y) if self._shaper else y
@@ -61,7 +82,7 @@ class SymbolsEngine(Engine[SymbolsSettings]):
         return {**super().save(), **(self._shaper.save() if self._shaper else {})}
 
     def load(self, state: dict[str, Any]) -> None:
-        super().load(state)
+        super().load({**super().save(), **state})  # older states have less
         if self._shaper:
             self._shaper.load(state)
 
@@ -75,6 +96,9 @@ class Symbols(Source[SymbolsSettings]):
     With S = `samples_per_symbol` above 1, the output runs S times as fast, still at unit power:
     y[n] = sqrt(S) sum over k of a[k] p[n - k S], where p is a root-raised-cosine pulse of unit
     energy that peaks after `span` / 2 symbols. `duration` and `read(count)` count symbols.
+
+    In `oqpsk` the imaginary part's pulses are half a symbol late. In `pi4dqpsk` the bits 00, 01, 10
+    and 11 turn the phase by 45, 135, -45 and -135 degrees.
     """
 
     type_name = "symbols"
@@ -95,12 +119,16 @@ class Symbols(Source[SymbolsSettings]):
     def output_of(
         cls, settings: SymbolsSettings, stream: Stream, others: tuple[Stream, ...]
     ) -> Stream:
+        name, period = settings.modulation_on(), None
+        if settings.prbs:
+            period = 2**settings.prbs - 1
+            period //= math.gcd(period, bits_per_symbol(name) * settings.channels)
         output = Stream(
             stream.rate * settings.samples_per_symbol,
             settings.channels,
-            settings.complex or points(settings.modulation).dtype.kind == "c",
+            settings.complex or points(name).dtype.kind == "c",
             stream.double,
-        ).tagged(modulation=settings.modulation, symbol_rate=stream.rate)
+        ).tagged(modulation=name, symbol_rate=stream.rate, period=period)
         if settings.samples_per_symbol == 1:
             return output
         return output.tagged(rolloff=settings.rolloff, span=settings.span)

@@ -8,7 +8,7 @@ from unsmear.devices.playback import BridgedPlayback, Pacer, Playback
 from unsmear.devices.portaudio_supervisor import Found
 from unsmear.errors import InputError, bad_setting
 from unsmear.nodes.core.node import Sink
-from unsmear.nodes.core.stream import Stream
+from unsmear.nodes.core.stream import Stream, clock_of
 from unsmear.nodes.transports.audio_device import (
     FAULTS,
     LONE_WAIT_SECONDS,
@@ -115,6 +115,11 @@ class AudioSink(Sink[AudioSinkSettings]):
     ) -> Stream:
         if stream.is_complex:
             raise InputError("a sound device cannot play a complex signal; give it a real one")
+        if clock := clock_of(stream):
+            raise InputError(
+                f"the count of samples from '{clock}' varies, and a sound device needs a steady "
+                "one; play a signal from before that node"
+            )
         width = len(settings.channel_map(stream.channels))
         if stream.channels not in (1, width):
             raise bad_setting(

@@ -18,7 +18,7 @@ from unsmear.kernels.filters.delay_line import DelayLine
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import Settings, fixed
-from unsmear.nodes.core.stream import Ports, Stream
+from unsmear.nodes.core.stream import Ports, Stream, clock_of
 from unsmear.nodes.core.values import OutputFile, Samples
 
 #: The limit on skip_end x channels.
@@ -137,6 +137,8 @@ class FileSinkEngine(Engine[FileSinkSettings]):
             self.written = due if rotate else 0
             return held_back
         self.written = self._start + writer.length_on_disk()
+        if clock_of(self.ports.input):  # `position` is only nominal
+            return held_back
         missing = due - self.written
         self.to_skip += max(0, -missing)
         for done in range(0, missing, piece := max(1, BUFFER_VALUES // self._layout.channels)):

@@ -56,7 +56,9 @@ class Options(Settings):
         le=64,
     )
     realtime: bool = fixed(False, "pace file and synthetic sources at the rate")
-    tail: bool = fixed(False, "let filters ring out after the sources end")
+    tail: bool = fixed(
+        False, "let filters ring out after the sources end; left out: only if a node looks ahead"
+    )
     control: Control | None = fixed(None, "the control socket; left out, there is none")
     keys: Folder | None = fixed(None, "the folder that `unsmear keys` wrote")
     insecure: bool = fixed(False, "allow sockets on a network without keys")

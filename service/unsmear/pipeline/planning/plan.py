@@ -11,6 +11,7 @@ from unsmear.errors import bad_setting, shown, suggest
 from unsmear.nodes.core.node import Node, Source
 from unsmear.nodes.core.settings import Settings
 from unsmear.nodes.core.stream import Ports
+from unsmear.nodes.rates.rate_change import simplest_fraction
 from unsmear.pipeline.planning.document import Document
 from unsmear.pipeline.planning.options import Options
 
@@ -94,6 +95,12 @@ class Plan:
         )
 
     @property
+    def rings_out(self) -> bool:
+        if "tail" in self.options.model_fields_set:
+            return self.options.tail
+        return any(node.kind._looks_ahead for node in self.nodes.values())
+
+    @property
     def restartable(self) -> bool:
         return self.live and self.options.placement == "process"
 
@@ -129,7 +136,7 @@ class Plan:
             "slack": max(
                 [self.options.block / self.rate, *(r.target / r.rate for r in self.routes)]
             ),
-            "tail": self.options.tail,
+            "tail": self.rings_out,
             "restartable": self.restartable,
             "streams": {
                 name: asdict(self.nodes[name].ports.output)
@@ -167,8 +174,12 @@ class Plan:
         ]
 
     def source_lengths(self) -> dict[str, float | None]:
-        return {
-            name: node.kind.length_of(node.settings)
-            for name, node in self.nodes.items()
-            if issubclass(node.kind, Source)
-        }
+        """In samples at the pipeline's rate."""
+        lengths = {}
+        for name, node in self.nodes.items():
+            if issubclass(node.kind, Source):
+                length, rate = node.kind.length_of(node.settings), node.ports.input.rate
+                if length and length < math.inf and rate != self.rate:
+                    length = math.floor((length - 1) * simplest_fraction(self.rate / rate)) + 1
+                lengths[name] = length
+        return lengths

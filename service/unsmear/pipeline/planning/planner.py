@@ -14,6 +14,7 @@ from unsmear.nodes.core.settings import Settings
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, Context
 from unsmear.pipeline.planning.changes import WIRING_KEYS, ChangeRequest, check_change, notices_in
+from unsmear.pipeline.planning.clocks import check_clocks, reference_files, with_clock
 from unsmear.pipeline.planning.document import Document, name_of
 from unsmear.pipeline.planning.options import Options
 from unsmear.pipeline.planning.overwrites import FileUser, overwrites
@@ -51,6 +52,8 @@ class _Planner:
         self.options = self._read_options()
         self.entries = self._list_under("nodes")
         self.names = [name_of(entry) for entry in self.entries]
+        #: Files that serve only as a reference, and so may be slower than the pipeline.
+        self.reference_files = reference_files(self.entries)
 
     def add_nodes(self, first: int = 0) -> None:
         self.problems += self.options.security_problems()
@@ -72,7 +75,8 @@ class _Planner:
         if self.problems:
             raise self.document.refusal(self.problems)
         for name, length in plan.source_lengths().items():
-            if length is not None and length < (plan.length or 0) < math.inf:
+            early = self.rate / self.nodes[name].ports.input.rate - 1
+            if length is not None and length + early < (plan.length or 0) < math.inf:
                 self.notices.append(
                     f"{name}: ends first, after {length:,} samples; silence follows"
                 )
@@ -122,7 +126,9 @@ class _Planner:
 
     def _rate_from_sources(self) -> float:
         sound = self.document.values.get("rate") is None
-        for index, entry in enumerate(self.entries):
+        for index, entry in sorted(
+            enumerate(self.entries), key=lambda pair: name_of(pair[1]) in self.reference_files
+        ):
             try:
                 kind = _kind_of(entry, self.document.folder)
                 if issubclass(kind, Source):
@@ -181,9 +187,10 @@ class _Planner:
         for place, (key, source) in enumerate(inputs[1:], 1):
             rate = streams[0].rate / kind.spacing_of(settings, streams[0])
             inputs[place] = key, self._at_rate(source, rate, key)
+            check_clocks(kind, key, *(self.nodes[inputs[at][1]] for at in (0, place)))
         streams = [self.nodes[source].ports.output for _, source in inputs]
-        first, *others = streams or [self._clock_for(kind, settings)]
-        output = kind.output_of(settings, first, tuple(others))
+        first, *others = streams or [self._clock_for(name, kind, settings)]
+        output = with_clock(name, kind, first, kind.output_of(settings, first, tuple(others)))
         if output.channels * self.options.block * (output.rate / self.rate) > MAX_BLOCK_VALUES:
             raise InputError(
                 f"one block would hold over {MAX_BLOCK_VALUES:,} values; lower `block`"
@@ -196,6 +203,13 @@ class _Planner:
     def _at_rate(self, source: str, rate: float, key: str) -> str:
         """`source` if it runs at `rate`. Shaped pulses get a twin that sends their bare symbols."""
         node = self.nodes[source]
+        if source in self.reference_files and issubclass(node.kind, Source):
+            self.reference_files.remove(source)  # its first reader settles its rate
+            if rate < self.rate and not node.kind.rate_of(node.settings):
+                first = replace(node.ports.input, rate=rate)
+                output = node.kind.output_of(node.settings, first, ())
+                node = replace(node, ports=replace(node.ports, input=first, output=output))
+                self.nodes[source] = node
         if math.isclose(node.ports.output.rate, rate, rel_tol=1e-12):
             return source
         bare, twin = node.kind.unshaped(node.settings), f"{source}.symbols"
@@ -208,8 +222,10 @@ class _Planner:
             self.placed.append(next(p for p in self.placed if p.name == source)._replace(name=twin))
         return twin
 
-    def _clock_for(self, kind: type[Node], settings: Settings) -> Stream:
+    def _clock_for(self, name: str, kind: type[Node], settings: Settings) -> Stream:
         rate = kind.rate_of(settings) if issubclass(kind, Source) else None
+        if rate and rate < self.rate and name in self.reference_files:
+            return Stream(rate, 0, False, self.options.precision == "double")
         if rate and rate != self.rate and not self.rate_is_guessed:
             remedy = (
                 f"set `rate: {rate:.10g}`" if self.options.rate else "give all sources one rate"

@@ -17,7 +17,7 @@ from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.registry import node_class
 from unsmear.nodes.core.running import RunningNode
-from unsmear.nodes.core.stream import Ports
+from unsmear.nodes.core.stream import Ports, clock_of
 from unsmear.nodes.core.values import Context
 from unsmear.pipeline.running.aligner import Aligner
 from unsmear.pipeline.running.program import Program
@@ -75,7 +75,9 @@ class Chain:
         self.aligners = {
             name: Aligner(node.ports, rate)
             for name, node in self.nodes.items()
-            if name not in self.sources and node.ports.output.rate != node.ports.input.rate
+            if name not in self.sources
+            and node.ports.output.rate != node.ports.input.rate
+            and not clock_of(node.ports.output)
         }
         self.sinks = {s["name"] for s in specs if issubclass(node_class(s["type"]), Sink)}
         self._steps = [self._step(s["name"], s["inputs"]) for s in specs if s["inputs"]]
@@ -113,7 +115,8 @@ class Chain:
         for index, (name, node, *_) in enumerate(self._steps if self._steps[1:] else ()):
             if not rows or rows[-1][0] + len(rows[-1][1].names) < index:
                 rows.append((index, Program(self._block)))
-            if {node.ports.input.rate, node.ports.output.rate} == {self._rate}:
+            rates = {node.ports.input.rate, node.ports.output.rate}
+            if rates == {self._rate} and not clock_of(node.ports.output):
                 rows[-1][1].add(name, node, self._inputs[name])
         programs = {}
         for index, program in rows:

@@ -12,6 +12,7 @@ import numpy as np
 from unsmear.devices.playback import Pacer
 from unsmear.devices.rings import Rings, Route
 from unsmear.formats.frame import Frame
+from unsmear.nodes.rates.rate_change import simplest_fraction
 from unsmear.pipeline.running.chain import Chain, blaming
 
 #: How long a change or a stop can go unnoticed while a source is idle.
@@ -25,6 +26,21 @@ class Marking(TypedDict):
     refused: Literal["ended", "past", "overtaken"] | None
     #: The sample at which the change starts; if it was refused, the stream's position.
     at: int
+
+
+def _ratio(value: float) -> Any:
+    """A fraction only where need be, for an int is quicker."""
+    return round(value) if value >= 1 else simplest_fraction(value)
+
+
+def _due_in(frame: Frame, ratio: Any) -> int:
+    return math.ceil((frame.position + frame.count) * ratio) - math.ceil(frame.position * ratio)
+
+
+def _ticks_of(samples: int, frame: Frame, ratio: Any) -> int:
+    """How much of the frame it takes to hold these samples."""
+    last = math.ceil(frame.position * ratio) + samples - 1
+    return last // ratio + 1 - frame.position if samples else 0
 
 
 class FrameSource:
@@ -48,9 +64,9 @@ class FrameSource:
         #: After `stop`: the position at which the device is silent, and when to give up on it.
         self._faded: tuple[int, float] | None = None
         self._wants_tail = spec["tail"]
-        #: With the samples out for each tick: more than one from a source of shaped pulses.
+        #: With the samples out for each tick: more from shaped pulses, fewer from a reference.
         self._sources = [
-            (name, source, round(source.ports.output.rate / self._rate))
+            (name, source, _ratio(source.ports.output.rate / self._rate))
             for name, source in sources.items()
         ]
         self._ending = [entry for entry in self._sources if entry[0] in spec["ending"]]
@@ -211,11 +227,12 @@ class FrameSource:
                 self._ticks = source.ports.input.zeros(count)
             try:
                 self._chain.current = name
-                x = signals[name] = source.run(self._ticks)
+                due = count * ratio if ratio >= 1 else _due_in(frame, ratio)
+                x = signals[name] = source.run(self._ticks[:due] if ratio < 1 else self._ticks)
             except Exception:
                 with blaming(name):
                     raise
-            if source.engine.finished or len(x) != count * ratio:
+            if source.engine.finished or len(x) != due:
                 is_whole = False
         if not is_whole:
             self._even_out(frame)
@@ -224,12 +241,12 @@ class FrameSource:
         """Cut the frame short if the sources have ended in it, and give each signal its length."""
         signals, ending = frame.signals, self._ending
         if ending and not self._sources_ended and all(s.engine.finished for _, s, _ in ending):
-            longest = max(len(signals[name]) // ratio for name, _, ratio in ending)
+            longest = max(_ticks_of(len(signals[name]), frame, ratio) for name, _, ratio in ending)
             with self._lock:
                 frame.count, self.position = longest, frame.position + longest
                 self._end_sources()
         for name, _, ratio in self._sources:
-            if len(x := signals[name]) != (count := frame.count * ratio):
+            if len(x := signals[name]) != (count := _due_in(frame, ratio)):
                 signals[name] = np.pad(x[:count], ((0, max(count - len(x), 0)), (0, 0)))
 
     def _cut(self, stop: int, due: float) -> Frame:

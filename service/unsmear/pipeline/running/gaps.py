@@ -58,8 +58,9 @@ class Gaps:
             )
             for name, source in self._chain.sources.items():
                 if not (source.engine.waits() or source.engine.finished):
+                    ticks = source.ports.input.zeros(min(frame.count, len(frame.signals[name])))
                     with blaming(name):
-                        x = source.run(source.ports.input.zeros(frame.count))
+                        x = source.run(ticks)
                     frame.signals[name][: len(x)] = x
             self._chain.interpret(frame, sinks)
             self._chain.frames += 1

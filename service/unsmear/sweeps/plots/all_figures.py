@@ -23,7 +23,7 @@ def draw_sweep(sweep: Sweep, results: Sequence[Result], folder: Path) -> list[Pa
         return []
     curves = curves_along(sweep, places, x_axis(sweep))
     chosen, where = close_ups(sweep, places)
-    learners = [curve for curve in chosen if point_of(curve.places[0]).equalizer]
+    learners = [curve for curve in chosen if _has_learning_curve(curve)]
     traced = [curve for curve in chosen if constellations.traced(curve)]
     if learners:  # a `gain` that stands in for no equalizer would only repeat "before"
         traced = [curve for curve in traced if not _is_bypass(curve)]
@@ -48,6 +48,12 @@ def draw_sweep(sweep: Sweep, results: Sequence[Result], folder: Path) -> list[Pa
             draw(stem, shown[start : start + size])
             written += map(stem.with_suffix, FORMATS)
     return written
+
+
+def _has_learning_curve(curve: Curve) -> bool:
+    """Hard decisions have no error at all, most of the time."""
+    point = point_of(curve.places[0])
+    return bool(point.equalizer and point.nodes[point.equalizer].type != "mlse")
 
 
 def _is_bypass(curve: Curve) -> bool:

@@ -43,7 +43,7 @@ def draw_constellations(stem: Path, curves: Sequence[Curve], where: str) -> None
                 axes.set(ylim=(-edge, edge), ylabel="quadrature", xlabel="in phase")
             else:  # dots on a line would hide one another
                 axes.hist(symbols, 80, range=(-edge, edge), color=colour)
-                axes.plot(ideal.real, 0 * ideal.real, "k+", clip_on=False)
+                axes.plot(ideal.real, 0 * ideal.real, "k+", clip_on=False, in_layout=False)
                 axes.set(ylabel="symbols", xlabel="amplitude")
             axes.set(xlim=(-edge, edge), box_aspect=1)
             if len(ideal):

@@ -1,0 +1,154 @@
+"""A synchronizer's work from hop to hop: tracking, judging the lock, and watching for a signal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unsmear.kernels.filters.fft import forward
+from unsmear.kernels.jit import kernel
+from unsmear.kernels.radio import tracking as t
+from unsmear.kernels.radio.tracking import energy_of, match, track
+from unsmear.kernels.simd.reductions import all_within, lane_sum, larger
+from unsmear.kernels.simd.vectors import LANES, add_product, load, pointer, spread, zeros_like
+
+#: Standard deviations by which the carrier line must stand out, over about one acquisition block.
+LOCKED = 3.0
+#: Of the transform that watches for BPSK.
+WATCH_SIZE = 1024
+# The times by which a bin must exceed the mean of its sixteenth of the band, and of all of it.
+# A line that Doppler smears over its neighbours must stand further above all.
+_OVER_NEIGHBOURS, _OVER_ALL, _SMEARED = 9.0, 10.0, 2.4
+# Figures are means over about this many hops.
+_FIGURE_HOPS = 16
+_RISE = 1.7
+
+
+class Tables(NamedTuple):
+    #: The matched filter.
+    taps: np.ndarray
+    #: As `track` takes them.
+    settings: np.ndarray
+    weights: np.ndarray
+    preamble: np.ndarray
+    #: The FFT's, and room for it; both empty if it cannot tell that there is no signal.
+    twiddles: np.ndarray
+    scratch: np.ndarray
+    #: Symbols in a hop and in an acquisition block; samples kept behind, and needed ahead.
+    sizes: np.ndarray
+
+
+@kernel
+def window(
+    samples: np.ndarray, start: int, state: np.ndarray, margin: int, span: float
+) -> np.ndarray:
+    """`span` samples from the base on, a little more, and margins. `samples` begin at `start`."""
+    first = int(state[t.BASE]) - margin - start
+    return samples[first : first + 2 * margin + 2 + int(1.05 * span)]
+
+
+@kernel
+def move_to(state: np.ndarray, origin: int, time: float) -> None:
+    """The base never goes back, for the samples there are gone."""
+    state[t.BASE] = max(origin + np.floor(time), state[t.BASE])
+    state[t.TIME] = time - (state[t.BASE] - origin)
+
+
+@kernel
+def hop(
+    memory: tuple[np.ndarray, int, np.ndarray, np.ndarray, np.ndarray],
+    tables: tuple[np.ndarray, ...],
+    symbols: np.ndarray,
+    times: np.ndarray,
+) -> None:
+    """Fill `symbols`, and `times` with the index of each one's sample.
+
+    `memory` is the samples, their `start`, the state, and the synchronizer's `sums` and `counts`.
+    """
+    (samples, start, state, sums, counts), count = memory, len(times)
+    taps, settings, weights, preamble, _, _, sizes = tables
+    nominal, margin, half = settings[t.NOMINAL], sizes[2], len(taps) // 2
+    x, time = window(samples, start, state, margin, count * nominal), margin + state[t.TIME]
+    y = match(x, taps, state[t.FREQUENCY] / nominal, time)
+    if not state[t.LOCKED]:
+        level = np.sqrt(energy_of(y) / len(y))
+        state[t.GAIN] = 1 / level if level > 1e-150 else 0
+    origin, state[t.TIME] = int(state[t.BASE]) - margin + half, time - half
+    track(y, state, settings, (weights, preamble), symbols, times)
+    for k in range(count):
+        times[k] = origin + np.floor(times[k])
+    move_to(state, origin, state[t.TIME])
+    counts[2] += count
+    if len(preamble):
+        state[t.LOCKED] *= 1 - state[t.QUIET]
+    elif state[t.LOCKED]:
+        deviation, share = np.sqrt(state[t.LINE_POWER] / 2) + 1e-30, min(2 * count / sizes[1], 1)
+        strength = state[t.LINE] / deviation / np.sqrt(share)
+        state[t.STRENGTH] += share * (strength - state[t.STRENGTH])
+        state[t.LOCKED] = state[t.LEARNS] = state[t.STRENGTH] > LOCKED or state[t.AGE] < count
+    if state[t.LOCKED] and count:
+        counts[1] += count
+        frequency, step = count * state[t.FREQUENCY], count * state[t.STEP]
+        new = float(count), state[t.ERROR], state[t.POWER], state[t.FOURTH], frequency, step
+        for k in range(len(new)):
+            sums[k] += new[k] - sums[k] / _FIGURE_HOPS
+
+
+@kernel
+def _may_hold_bpsk(x: np.ndarray, twiddles: np.ndarray, scratch: np.ndarray) -> bool:
+    """Whether the square of `x` has a spectral line."""
+    energy = energy_of(x)
+    if energy < 1e-300:
+        return False
+    group, scale = -(-len(x) // WATCH_SIZE), np.sqrt(len(x) / energy)
+    re, im = pointer(scratch, 0), pointer(scratch, WATCH_SIZE)
+    for i in range(2 * WATCH_SIZE):
+        re[i] = 0
+    for first in range(group):
+        for i in range(len(x) // group):
+            value = x[np.uint64(i * group + first)]
+            a, b = value.real * scale, value.imag * scale
+            re[i] += a * a - b * b
+            im[i] += 2 * a * b
+    bins = pointer(scratch, 2 * WATCH_SIZE)
+    forward(re, im, bins, WATCH_SIZE, pointer(twiddles, 0))
+    # In digit-reversed order, each lane sees one sixteenth of the band.
+    top = total = zeros_like(load(bins, 0))
+    for i in range(0, WATCH_SIZE, LANES):
+        p, q = load(bins, i), load(bins, WATCH_SIZE + i)
+        power = add_product(p * p, q, q)
+        top, total = larger(top, power), total + power
+    near = total * spread(np.float32(_OVER_NEIGHBOURS * LANES / WATCH_SIZE))
+    overall = spread(lane_sum(total) * np.float32(_OVER_ALL / WATCH_SIZE))
+    smeared = overall * spread(np.float32(_SMEARED))
+    return not (all_within(top, larger(near, overall)) and all_within(top, smeared))
+
+
+@kernel
+def follow(
+    memory: tuple[np.ndarray, int, np.ndarray, np.ndarray, np.ndarray],
+    tables: tuple[np.ndarray, ...],
+    symbols: np.ndarray,
+    times: np.ndarray,
+    tried: bool,
+) -> int:
+    """Hop until the samples run out, or acquisition is worth a try. Returns the count of symbols.
+
+    `tried` says that it has just been tried.
+    """
+    (samples, start, state, _, _), done = memory, 0
+    _, settings, _, _, twiddles, scratch, sizes = tables
+    while start + len(samples) > state[t.BASE] + sizes[3] and done + sizes[0] <= len(times):
+        if not tried:
+            block = window(samples, start, state, sizes[2], sizes[1] * settings[t.NOMINAL])
+            span = int(sizes[0] * settings[t.NOMINAL])
+            state[t.RIVAL] = max(state[t.RIVAL] - 1, 0)
+            # The lock may be on a stray carrier, which a burst is about to drown.
+            if energy_of(block[-span:]) > _RISE * energy_of(block[:span]):
+                state[t.RIVAL] = sizes[1] // sizes[0] + 1
+            if (state[t.RIVAL] or not state[t.LOCKED]) and (
+                not len(twiddles) or _may_hold_bpsk(block, twiddles, scratch)
+            ):
+                break
+        hop(memory, tables, symbols[done : done + sizes[0]], times[done : done + sizes[0]])
+        done, tried = done + sizes[0], False
+    return done

@@ -1,0 +1,48 @@
+"""Signals that are not counted by the pipeline's clock: recovered clocks, and slower references."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+from unsmear.errors import bad_setting
+from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.stream import Stream, clock_of
+from unsmear.pipeline.planning.document import name_of
+from unsmear.pipeline.planning.plan import PlannedNode
+
+
+def with_clock(name: str, kind: type[Node], given: Stream, output: Stream) -> Stream:
+    """Signals with one `clock` have one count in each frame. A change of rate makes another."""
+    clock = clock_of(given)
+    decides = kind._recovers_clock or (clock and output.rate != given.rate)
+    return output.tagged(clock=name if decides else clock)
+
+
+def check_clocks(kind: type[Node], key: str, first: PlannedNode, other: PlannedNode) -> None:
+    clocks = clock_of(first.ports.output), clock_of(other.ports.output)
+    if clocks[0] != clocks[1] and not kind._queues_inputs:
+        remedy = (
+            "learn without it (`cma`, `training: 0`, or a `preamble` on `synchronize`)"
+            if key == "reference"
+            else "join them before that node"
+        )
+        raise bad_setting(
+            key,
+            f"'{other.name}' cannot be aligned with '{first.name}', since the count of samples "
+            f"from '{clocks[0] or clocks[1]}' follows the sender's clock; {remedy}",
+        )
+
+
+def reference_files(entries: Sequence[Any]) -> set[str]:
+    """The file sources that are named as a `reference`, and are no node's input."""
+    nodes = [entry for entry in entries if isinstance(entry, Mapping)]
+    inputs = [
+        after.get("inputs") or after.get("input") or name_of(before)
+        for before, after in pairwise(nodes)
+        if not str(after.get("type")).endswith("_source")
+        and after.get("type") not in ("signal", "symbols")
+    ]
+    read = [name for each in inputs for name in (each if isinstance(each, list) else [each])]
+    named = [node.get("reference") for node in nodes]
+    files = (name_of(node) for node in nodes if node.get("type") == "file_source")
+    return {name for name in files if name in named and name not in read}
