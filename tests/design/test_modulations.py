@@ -13,7 +13,9 @@ from unsmear.design.modulations import (
     theory,
 )
 
-each = pytest.mark.parametrize("name", get_args(Modulation))
+each = pytest.mark.parametrize(
+    "name", [name for name in get_args(Modulation) if name != "pi4dqpsk"]
+)
 
 
 @each

@@ -115,7 +115,7 @@ def test_decisions_are_the_nearest_points(name):
     nearest = grid[abs(x[:, None] - grid).argmin(axis=1)]
     node = Cma(taps=[1], frozen=True, training=0, modulation=name, output="error")
     np.testing.assert_allclose(node.process(x) + x, nearest, atol=1e-12)
-    assert (slicer.slicer_of(grid)[0] == 0) == (name == "8psk")
+    assert (slicer.packed_slicer(grid)[0] == 0) == (name == "8psk")
 
 
 @pytest.mark.parametrize("name", ["qpsk", "8psk", "16qam", "64qam"])

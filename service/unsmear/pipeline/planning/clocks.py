@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
-from unsmear.errors import bad_setting
+from unsmear.errors import InputError, bad_setting
 from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.registry import node_class
 from unsmear.nodes.core.stream import Stream, clock_of
 from unsmear.pipeline.planning.document import name_of
 from unsmear.pipeline.planning.plan import PlannedNode
@@ -33,16 +35,22 @@ def check_clocks(kind: type[Node], key: str, first: PlannedNode, other: PlannedN
         )
 
 
-def reference_files(entries: Sequence[Any]) -> set[str]:
+def _is_source(entry: Mapping[str, Any], folder: Path) -> bool:
+    try:
+        return node_class(entry.get("type"), folder).role == "source"
+    except InputError:
+        return False  # the planner says what is wrong
+
+
+def reference_files(entries: Sequence[Any], folder: Path) -> set[str]:
     """The file sources that are named as a `reference`, and are no node's input."""
     nodes = [entry for entry in entries if isinstance(entry, Mapping)]
+    named = [node.get("reference") for node in nodes]
+    files = {name_of(n) for n in nodes if n.get("type") == "file_source" and name_of(n) in named}
     inputs = [
         after.get("inputs") or after.get("input") or name_of(before)
         for before, after in pairwise(nodes)
-        if not str(after.get("type")).endswith("_source")
-        and after.get("type") not in ("signal", "symbols")
+        if files and not _is_source(after, folder)
     ]
     read = [name for each in inputs for name in (each if isinstance(each, list) else [each])]
-    named = [node.get("reference") for node in nodes]
-    files = (name_of(node) for node in nodes if node.get("type") == "file_source")
-    return {name for name in files if name in named and name not in read}
+    return {name for name in files if name not in read}

@@ -53,7 +53,7 @@ class _Planner:
         self.entries = self._list_under("nodes")
         self.names = [name_of(entry) for entry in self.entries]
         #: Files that serve only as a reference, and so may be slower than the pipeline.
-        self.reference_files = reference_files(self.entries)
+        self.reference_files = reference_files(self.entries, document.folder)
 
     def add_nodes(self, first: int = 0) -> None:
         self.problems += self.options.security_problems()
