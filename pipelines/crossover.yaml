@@ -16,4 +16,4 @@ nodes:
       - {type: linkwitz_riley_highpass, frequency: 2000, order: 4, channels: [3, 4]}
       - {type: gain, gain_db: 0, channels: [3, 4]}  # to match the tweeters' level
   - {name: limit, type: limiter, stage: sound}
-  - {name: out, type: audio_sink}
+  - {name: out, type: audio_sink, max_gain_db: 12}

@@ -18,4 +18,4 @@ nodes:
     suppress: true
     output: error
   - {name: out, type: file_sink, path: near.wav}
-  - {name: speaker, type: audio_sink, input: far}
+  - {name: speaker, type: audio_sink, max_gain_db: 12, input: far}

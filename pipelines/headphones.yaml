@@ -9,4 +9,4 @@ nodes:
   - {name: in, type: audio_source, channels: 2}
   - {name: eq, type: peq, path: headphones.txt, stage: sound}
   - {name: limit, type: limiter, stage: sound}
-  - {name: out, type: audio_sink}
+  - {name: out, type: audio_sink, max_gain_db: 12}

@@ -15,4 +15,4 @@ nodes:
   - {name: eq, type: fir, taps: inverse.json, max_length: 65536, stage: room}
   - {name: limiter, type: limiter, stage: room}
   # Enough for a desktop's sound server. On JACK, or straight to a card, try less.
-  - {name: speakers, type: audio_sink, latency: 40 ms, stage: room}
+  - {name: speakers, type: audio_sink, max_gain_db: 12, latency: 40 ms, stage: room}

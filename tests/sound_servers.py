@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import tempfile
 import uuid
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
@@ -104,3 +104,23 @@ def pulse(folder, sinks=("loop",), rate=48000, channels=2):
         route = {"PULSE_SINK": sinks[0], "PULSE_SOURCE": f"{sinks[0]}.monitor"}
         with _running(Server(folder, runtime, command, ["pactl", "info"], **route)) as server:
             yield server
+
+
+@contextmanager
+def pipewire(folder):
+    """PipeWire with its PulseAudio server and WirePlumber, and no sinks yet."""
+    for program in ("pipewire", "pipewire-pulse", "wireplumber", "dbus-daemon"):
+        if not shutil.which(program):
+            pytest.skip(f"{program} is not installed")
+    with tempfile.TemporaryDirectory() as runtime, ExitStack() as stack:
+        own = dict.fromkeys(("XDG_STATE_HOME", "XDG_CONFIG_HOME"), runtime)
+        own["PULSE_SERVER"] = f"unix:{runtime}/pulse/native"
+        own["DBUS_SESSION_BUS_ADDRESS"] = bus = f"unix:path={runtime}/bus"
+        for command, probe in (
+            (["dbus-daemon", "--session", f"--address={bus}"], ["test", "-S", f"{runtime}/bus"]),
+            (["pipewire"], ["pw-cli", "info", "0"]),
+            (["wireplumber"], ["sh", "-c", "pw-cli ls Metadata | grep -q default"]),
+            (["pipewire-pulse"], ["pactl", "info"]),
+        ):
+            server = stack.enter_context(_running(Server(folder, runtime, command, probe, **own)))
+        yield server

@@ -21,7 +21,7 @@ NOT_RUN = {
     ("live-sensors.md", "^pip"): INSTALLS,
     ("live-sensors.md", "/dev/ttyUSB0"): HARDWARE,
     ("performance.md", "^sudo"): SUDO,
-    ("room-correction.md", "^unsmear measure|unsmear run|pactl"): HARDWARE,
+    ("room-correction.md", "^unsmear measure|unsmear run"): HARDWARE,
     ("sweeps.md", "^pip"): INSTALLS,
     ("sweeps.md", "^dask|--scheduler"): HOST,
     ("telemetry.md", "^unsmear run|^ssh|:15570"): HOST,

@@ -53,6 +53,7 @@ FILES = {
     "f.raw": lambda path: path.write_bytes(b"\0\0\x40\0\0\x20"),
     "capture.iq": (SIGNAL * 2**15).astype("<i2").tofile,
     "kernel.txt": numbers(LOWPASS),
+    "config.txt": text("Preamp: -3 dB\nFilter: ON PK Fc 100 Hz Gain 3 dB Q 1\n"),
     "house.txt": text("30 6\n200 0\n"),
     "log.csv": text("time (ms),x,y,pressure\n" + _ROWS),
     "lowpass.fcf": text("Numerator:\n0.25\n0.25\n\nDenominator:\n1\n-0.5\n"),

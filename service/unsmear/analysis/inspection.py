@@ -13,6 +13,7 @@ from unsmear.formats.signals.file_types import READERS, open_signal
 from unsmear.formats.signals.image import ImageReader
 from unsmear.formats.signals.reader import Hints, Reader
 from unsmear.formats.signals.sigmf import SigmfReader
+from unsmear.formats.speakers import NAMES
 from unsmear.formats.text.decoding import unreadable
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, MAX_CHANNELS, Context
@@ -22,6 +23,7 @@ from unsmear.nodes.filters.iir import Iir
 from unsmear.nodes.filters.multirate import Multirate
 from unsmear.nodes.filters.peq import Peq, groups_of
 from unsmear.nodes.filters.sections import Sections
+from unsmear.nodes.filters.speakers import number_of
 
 MAX_DRAWN = 6
 _PIECE_VALUES = 2**18
@@ -171,8 +173,10 @@ def _as_coefficients(path: Path, hints: Hints) -> FilterReading:
     facts: dict[str, Any] = {"kind": held.kind}
     response: np.ndarray | list[Sections]
     if node is Peq:
-        channels = max((max(each.channels or [1]) for each in settings.filters), default=1)
-        response = [group.sections for group in groups_of(settings, stream.rate, channels)]
+        named = [number_of(c, NAMES) for each in settings.filters for c in each.channels or ()]
+        wide = Stream(stream.rate, max(named, default=1))
+        wide.carried["speakers"] = [*NAMES, *[""] * wide.channels][: wide.channels]
+        response = [group.sections for group in groups_of(settings, wide)]
         facts |= {"filters": len(settings.filters), "preamp_db": settings.preamp_db}
         used = stream.rate
     elif node is Iir:

@@ -8,6 +8,8 @@ import numpy as np
 from unsmear.analysis.impulse_response import Response, octave_weights, response_of
 from unsmear.analysis.measurement_io import MeasurementSetup, Progress, SimulatedRoom
 from unsmear.analysis.sine_sweep import MAX_LATENCY_SECONDS, Sweep
+from unsmear.design.convolution import convolve
+from unsmear.design.rooms.target_curve import minimum_phase_taps
 from unsmear.errors import InputError, RunError
 
 #: Channels are numbered as on a device's panel, and as in the device nodes.
@@ -18,6 +20,7 @@ _FULL_SCALE = 0.999
 _GOOD_SNR_DB = 25
 #: Correcting outside these asks too much of most loudspeakers and microphones.
 _SAFE_BAND = (40, 10000)
+_SUBWOOFER_TOP = 500
 
 
 @dataclass(frozen=True)
@@ -58,19 +61,34 @@ class Measurement:
         means = [power[start:stop].mean() for start, stop in zip(low, high, strict=True)]
         return 10 * np.log10(np.maximum(means, 1e-30))
 
-    def useful_band(self) -> tuple[int, int]:
-        """Where every loudspeaker plays: within 10 dB of its usual level, and clear of noise."""
+    def bands(self) -> list[tuple[float, float]]:
+        """Where each loudspeaker plays: within 10 dB of its usual level, and clear of noise."""
         low, high = max(self.sweep.low, _SAFE_BAND[0]), min(self.sweep.high, _SAFE_BAND[1])
         if high < 2 * low:
             low, high = self.sweep.low, self.sweep.high
-        hz = np.geomspace(low, high, 100)
-        good = np.ones(len(hz), bool)
+        hz, bands = np.geomspace(low, high, 100), []
         for response in self.responses:
             level = self.smoothed(abs(np.fft.rfft(response.taps)) ** 2, hz, 1 / 3)
-            good &= level > np.percentile(level, 60) - 10
+            # A subwoofer is silent over most of the band, which must not count as usual.
+            good = level > np.percentile(level[level > level.max() - 30], 60) - 10
             good &= level > self.smoothed(response.noise, hz, 1 / 3) + 10
-        if good.any() and hz[good][-1] >= 2 * hz[good][0]:
-            low, high = hz[good][[0, -1]]
+            bands.append(tuple(hz[good][[0, -1]]) if good.any() else (low, high))
+        return bands
+
+    def subwoofers(self) -> list[int]:
+        """The columns, from 0, that play only bass, beside others that play treble."""
+        tops = [high for _, high in self.bands()]
+        lows = [column for column, top in enumerate(tops) if top < _SUBWOOFER_TOP]
+        return lows if max(tops) > 4 * _SUBWOOFER_TOP else []
+
+    def useful_band(self) -> tuple[int, int]:
+        """Where every main loudspeaker plays, with what subwoofers add below."""
+        bands, lows = self.bands(), self.subwoofers()
+        mains = [band for column, band in enumerate(bands) if column not in lows]
+        low, high = max(band[0] for band in mains), min(band[1] for band in mains)
+        low = min([low, *(bands[column][0] for column in lows)])
+        if high < 2 * low:
+            low, high = min(band[0] for band in bands), max(band[1] for band in bands)
         return round(float(f"{low:.2g}")), min(round(float(f"{high:.2g}")), int(self.sweep.high))
 
 
@@ -80,8 +98,12 @@ def measure(
     outputs: list[int] | None,
     inputs: list[int] | None,
     progress: Progress,
+    calibration: np.ndarray | None = None,
 ) -> Measurement:
-    """Sweep each of `outputs` in turn, listening on one of `inputs` each, or on one for all."""
+    """Sweep each of `outputs` in turn, listening on one of `inputs` each, or on one for all.
+
+    `calibration` is rows of Hz and the microphone's dB, which is taken out as minimum phase.
+    """
     outputs = outputs or [FIRST, FIRST + 1][: setup.outputs]
     inputs = inputs or [FIRST]
     _check_channels("output", outputs, setup.outputs)
@@ -109,7 +131,9 @@ def measure(
                 "written; check the volume, the microphone and its permission, and the devices "
                 "and channels chosen (see `unsmear devices`)"
             )
-        responses.append(response)
+        responses.append(
+            response if calibration is None else _calibrated(response, calibration, sweep)
+        )
     peak = max(float(abs(column).max()) for column in columns)
     warnings = _clipping(setup, peak)
     for output, response in zip(outputs, responses, strict=True):
@@ -118,6 +142,12 @@ def measure(
         warnings.append(f"the device lost samples {setup.dropouts} times; close other programs")
     taps = _on_one_axis(responses, warnings)
     return Measurement(sweep, outputs, responses, taps, float(20 * np.log10(peak)), warnings)
+
+
+def _calibrated(response: Response, calibration: np.ndarray, sweep: Sweep) -> Response:
+    undo = minimum_phase_taps(calibration * [1, -1], sweep.rate)[: sweep.length]
+    noise = response.noise * abs(np.fft.rfft(undo, sweep.length)) ** 2
+    return response._replace(taps=convolve(response.taps, undo)[: sweep.length], noise=noise)
 
 
 def _check_channels(kind: str, channels: list[int], count: int) -> None:

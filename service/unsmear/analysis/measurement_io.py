@@ -1,14 +1,16 @@
 """What a measurement plays into and records from: sound devices, or a stand-in for a room."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from unsmear.design.convolution import convolve
 from unsmear.devices.discovery import check_stream, find_device, portaudio, quietly
+from unsmear.devices.pulse_stream import End, PulseStream
 from unsmear.errors import InputError, RunError
+from unsmear.formats.speakers import WAV_ORDER
 
 #: Told the fraction that has been played.
 Progress = Callable[[float], None]
@@ -30,6 +32,9 @@ class MeasurementSetup:
     outputs: int
     #: Times that samples were lost during `play`.
     dropouts = 0
+    #: The loudspeaker position of each channel.
+    input_names: Sequence[str] = WAV_ORDER
+    output_names: Sequence[str] = WAV_ORDER
 
     def play(self, played: np.ndarray, inputs: int, progress: Progress) -> np.ndarray:
         """Play `(samples, channels)`, and return `(samples, inputs)` recorded meanwhile."""
@@ -60,7 +65,14 @@ class SoundDevices(MeasurementSetup):
     def __init__(self, input_name: str | None, output_name: str | None, rate: int | None) -> None:
         self.speaker = find_device(output_name, "output")
         self.microphone = find_device(input_name, "input")
-        self.inputs, self.outputs = self.microphone.inputs, self.speaker.outputs
+        self.inputs = len(self.microphone.positions) or self.microphone.inputs
+        self.outputs = len(self.speaker.positions) or self.speaker.outputs
+        self.input_names, self.output_names = self.microphone.speakers, self.speaker.speakers
+        self._is_served = bool(self.speaker.port and self.microphone.port)
+        if not self._is_served and min(self.speaker.index, self.microphone.index) < 0:
+            raise InputError(
+                "only one of the devices is on the sound server; choose two of one system"
+            )
         self.rate = rate or _USUAL_RATE
         try:
             check_stream(self.speaker, "output", min(2, self.outputs), self.rate)
@@ -86,12 +98,12 @@ class SoundDevices(MeasurementSetup):
 
     def _play_once(self, played: np.ndarray, inputs: int, progress: Progress) -> np.ndarray:
         """What was recorded until the end, or until the device stopped."""
-        library, finished = portaudio(), threading.Event()
+        finished = threading.Event()
         heard, position = np.zeros((len(played), inputs), np.float32), 0
 
-        def exchange(taken: np.ndarray, given: np.ndarray, count: int, _: Any, status: Any) -> None:
+        def exchange(taken: np.ndarray, given: np.ndarray, status: Any) -> None:
             nonlocal position
-            count = min(count, len(played) - position)
+            count = min(len(given), len(played) - position)
             given[:count], given[count:] = played[position : position + count], 0
             heard[position : position + count] = taken[:count]
             self.dropouts += bool(status) and position > self.rate * 2 * _BUFFER_SECONDS
@@ -99,22 +111,7 @@ class SoundDevices(MeasurementSetup):
             if position == len(played):
                 finished.set()
 
-        try:
-            with quietly():
-                stream = library.Stream(
-                    samplerate=self.rate,
-                    device=(self.microphone.index, self.speaker.index),
-                    channels=(inputs, played.shape[1]),
-                    dtype="float32",
-                    latency=_BUFFER_SECONDS,
-                    callback=exchange,
-                )
-                stream.start()
-        except library.PortAudioError as error:
-            raise InputError(
-                f"'{self.microphone.name}' and '{self.speaker.name}' cannot be opened together "
-                f"({error}); choose two devices of one system from `unsmear devices`"
-            ) from None
+        stream = self._started(inputs, played.shape[1], exchange)
         try:
             seen, idle = position, 0.0
             while not finished.wait(_POLL_SECONDS):
@@ -126,3 +123,34 @@ class SoundDevices(MeasurementSetup):
             with quietly():
                 stream.close()
         return heard[:position]
+
+    def _started(self, inputs: int, outputs: int, exchange: Callable[[Any, Any, Any], None]) -> Any:
+        stream: Any
+        if self._is_served:
+            source, sink = (
+                End(device.port, width, device.positions[:width])
+                for device, width in ((self.microphone, inputs), (self.speaker, outputs))
+            )
+            stream = PulseStream(
+                source, sink, self.rate, 1024, round(_BUFFER_SECONDS * self.rate), exchange
+            )
+            stream.start()
+            return stream
+        library = portaudio()
+        try:
+            with quietly():
+                stream = library.Stream(
+                    samplerate=self.rate,
+                    device=(self.microphone.index, self.speaker.index),
+                    channels=(inputs, outputs),
+                    dtype="float32",
+                    latency=_BUFFER_SECONDS,
+                    callback=lambda taken, given, _, __, status: exchange(taken, given, status),
+                )
+                stream.start()
+        except library.PortAudioError as error:
+            raise InputError(
+                f"'{self.microphone.name}' and '{self.speaker.name}' cannot be opened together "
+                f"({error}); choose two devices of one system from `unsmear devices`"
+            ) from None
+        return stream

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from unsmear.cli import design, keys, nodes, pipelines, sweep
+from unsmear.cli import design, importing, keys, nodes, pipelines, sweep
 from unsmear.cli.apply import apply
 from unsmear.cli.ctl import commands as ctl
 from unsmear.cli.inspect import inspect
@@ -21,6 +21,7 @@ app = typer.Typer(
 )
 app.command()(pipelines.run)
 app.command()(pipelines.init)
+app.command("import")(importing.import_file)
 app.command()(pipelines.check)
 app.command()(pipelines.warm)
 app.command()(apply)

@@ -65,7 +65,7 @@ def _design(
     from unsmear.cli.progress import showing_progress
     from unsmear.design.progress import listening
     from unsmear.designers.request import read_request, stored
-    from unsmear.formats.coefficients.export import check_export, export
+    from unsmear.formats.coefficients.export import channel_files, check_export, export
     from unsmear.nodes.core.values import Context
     from unsmear.pipeline.planning.options import Options
 
@@ -81,7 +81,11 @@ def _design(
         result = designer.make()
     file, remarks = stored(method, values, designer, result), designer.remarks(result)
     if output:
+        for each in (singles := channel_files(file, output)):
+            check_output(each, context)
         export(file, output)
+        if singles:
+            remarks.append(f"For BruteFIR and CamillaDSP: {', '.join(map(str, singles))}.")
     if plot:
         with figure_in(plot, 11, 8) as figure:
             designer.draw(result, figure)

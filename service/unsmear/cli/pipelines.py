@@ -29,6 +29,10 @@ def run(
     record: Annotated[
         Path | None, typer.Option(help="Keep the input and every change here, for `replay`.")
     ] = None,
+    system: Annotated[
+        bool,
+        typer.Option("--system", help="Put it between all programs and the real output (Linux)."),
+    ] = False,
     web: Annotated[bool, typer.Option("--web", help="Serve the dashboard.")] = False,
     web_port: WebPort = None,
     web_host: WebHost = None,
@@ -38,22 +42,38 @@ def run(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a pipeline. Ctrl-C drains it and closes its files; a second one ends it at once."""
+    from unsmear.api import Pipeline
     from unsmear.cli.running.follow import follow
     from unsmear.cli.running.report import figures_of, print_report
+    from unsmear.pipeline.planning.document import Document, parse_assignments
 
     if web := web or (web_port, web_host, web_cert, web_key) != (None,) * 4:
         overrides = _with_control(file, overrides or [])
-    pipeline = _load(file, overrides, plot=plot, record=record)
-    piped = any(node.kind.type_name == "stdout_sink" for node in pipeline._plan.nodes.values())
-    with redirect_stdout(sys.stderr) if piped else nullcontext():
-        options = pipeline._plan.options
-        place = web_host, web_port, web_cert, web_key
-        with dashboard(options, *place) if web else nullcontext() as start_dashboard:
-            result = follow(pipeline, not quiet, start_dashboard)
-        if as_json:
-            print_json(figures_of(result))
-        else:
-            print_report(result, pipeline._plan.options.plot)
+
+    def show(pipeline: "Pipeline", on_launch: Any = lambda run: None) -> dict[str, Any]:
+        for notice in pipeline.notices:
+            tell("notice", notice)
+        options, nodes = pipeline._plan.options, pipeline._plan.nodes.values()
+        piped = any(node.kind.type_name == "stdout_sink" for node in nodes)
+        with redirect_stdout(sys.stderr) if piped else nullcontext():
+            place = web_host, web_port, web_cert, web_key
+            with dashboard(options, *place) if web else nullcontext() as start_dashboard:
+                result = follow(pipeline, not quiet, start_dashboard, on_launch)
+            if as_json:
+                print_json(figures_of(result))
+            else:
+                print_report(result, options.plot)
+        return result
+
+    options = {key: value for key, value in (("plot", plot), ("record", record)) if value}
+    given = {**parse_assignments(overrides or []), **options}
+    if not system:
+        show(Pipeline.load(file, given))
+        return
+    from unsmear.cli.running.system import run_in_system
+
+    (document := Document.load(file)).override(given)
+    run_in_system(document, lambda more: Pipeline.load(file, {**given, **more}), show)
 
 
 def check(
@@ -125,9 +145,20 @@ def init(
         str,
         typer.Option("--from", metavar="NAME", help=f"One of: {', '.join(shipped())}."),
     ] = STARTER,
+    service: Annotated[
+        bool, typer.Option("--service", help="Write a systemd unit that runs it when you log in.")
+    ] = False,
 ) -> None:
     """Write a ready-made pipeline, with the files that it reads."""
     file = file / DEFAULT_FILE if file.is_dir() else file
+    if service:
+        from unsmear.cli.running.systemd import write_user_unit
+
+        if not file.exists():
+            copies = copy_pipeline("headphones" if name == STARTER else name, file)
+            print(f"Wrote {', '.join(map(str, copies))}.")
+        print(f"Wrote {write_user_unit(file)}. Start it, now and at each login, with:")
+        return print("  systemctl --user daemon-reload && systemctl --user enable --now unsmear")
     written = ", ".join(map(str, copy_pipeline(name, file)))
     verb = "sweep" if "\nsweep:" in file.read_text("utf-8") else "run"
     print(f"Wrote {written}. Run it with: unsmear {verb} {shlex.quote(str(file))}")
@@ -143,12 +174,11 @@ def _with_control(file: Path, overrides: list[str]) -> list[str]:
     return overrides if has_control else [*overrides, "control.endpoint=tcp://127.0.0.1:*"]
 
 
-def _load(file: Path, overrides: list[str] | None, **options: object) -> "Pipeline":
+def _load(file: Path, overrides: list[str] | None) -> "Pipeline":
     from unsmear.api import Pipeline
     from unsmear.pipeline.planning.document import parse_assignments
 
-    given = {key: value for key, value in options.items() if value is not None}
-    pipeline = Pipeline.load(file, {**parse_assignments(overrides or []), **given})
+    pipeline = Pipeline.load(file, parse_assignments(overrides or []))
     for notice in pipeline.notices:
         tell("notice", notice)
     return pipeline

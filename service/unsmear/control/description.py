@@ -9,6 +9,7 @@ from unsmear.designers import METHODS, designer_class
 from unsmear.nodes.core.descriptions import schema_of, summary_of
 from unsmear.nodes.core.settings import is_live
 from unsmear.nodes.core.stream import Stream
+from unsmear.nodes.filters.speakers import speakers_of
 from unsmear.nodes.radio.symbol_format import symbol_format
 from unsmear.pipeline.planning.plan import Plan, PlannedNode
 
@@ -71,6 +72,7 @@ def _stream(stream: Stream) -> dict[str, Any]:
         "rate": stream.rate,
         "channels": stream.channels,
         "planes": stream.planes,
+        "speakers": speakers_of(stream),
         "modulation": symbols.modulation,
         "symbol_rate": symbols.symbol_rate,
         "dtype": stream.dtype.name,

@@ -11,6 +11,7 @@ _HOMES = {
     "compare": "one_dimensional.comparison",
     "wiener": "one_dimensional.wiener_filter",
     "response": "one_dimensional.response_fit",
+    "peq": "rooms.parametric_fit",
     "multirate": "one_dimensional.multirate_fit",
     "cheapest_multirate": "one_dimensional.multirate_search",
     "fir2d": "two_dimensional.linear_phase",

@@ -7,6 +7,7 @@ from unsmear.design.one_dimensional.response_fit import response as response
 from unsmear.design.one_dimensional.simple_inverses import iir_inverse as iir_inverse
 from unsmear.design.one_dimensional.simple_inverses import series as series
 from unsmear.design.one_dimensional.wiener_filter import wiener as wiener
+from unsmear.design.rooms.parametric_fit import peq as peq
 from unsmear.design.two_dimensional.linear_phase import fir2d as fir2d
 from unsmear.design.two_dimensional.standard_filters import circular2d as circular2d
 from unsmear.design.two_dimensional.standard_filters import fan2d as fan2d

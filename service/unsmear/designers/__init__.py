@@ -16,6 +16,7 @@ METHODS = {
     "compare": "compare.Compare",
     "wiener": "wiener.Wiener",
     "response": "response.Response",
+    "peq": "peq.Peq",
     "multirate": "multirate.Multirate",
     "fir2d": "filters_2d.Fir2d",
     "lowpass2d": "filters_2d.Lowpass2d",

@@ -22,16 +22,24 @@ class Inverse(Designer):
     """The least-squares FIR inverse of a known channel, or a correction for a room or sensor.
 
     Minimises |channel * taps - target|^2 + regularize |taps|^2. Any of band, max_boost_db,
-    target_curve, smoothing, minimum_phase and positions makes it a correction, which keeps the
-    channel's mean level.
+    target_curve, smoothing, minimum_phase, positions, pre_echo_db and subwoofer makes it a
+    correction, which keeps the channel's mean level.
     """
 
     positional: ClassVar[tuple[str, ...]] = ("channel",)
 
     @property
     def is_correction(self) -> bool:
-        options = (self.band, self.max_boost_db, self.target_curve, self.smoothing)
-        return self.minimum_phase or bool(self.positions) or options != (None,) * 4
+        options = (
+            self.band,
+            self.max_boost_db,
+            self.target_curve,
+            self.smoothing,
+            self.pre_echo_db,
+        )
+        return (
+            bool(self.minimum_phase or self.positions or self.subwoofer) or options != (None,) * 5
+        )
 
     def make(self) -> Design:
         options = dict(self)
@@ -63,9 +71,19 @@ class Inverse(Designer):
         if not self.is_correction and self.target is None and design.error > 0.1:
             remedy = "raise length" if self.delay in (None, "best") else "try delay best"
             remarks.append(f"{design.error:.0%} of the spike's energy is missed; {remedy}.")
+        for column, (late, sign) in zip(
+            sorted(set(self.subwoofer)), getattr(design, "subwoofers", ()), strict=True
+        ):
+            way = f"{abs(late) / self.rate * 1000:.2f} ms {'later' if late > 0 else 'earlier'}"
+            done = ", and ".join([f"plays {way}"] * bool(late) + ["is inverted"] * (sign < 0))
+            remarks.append(f"The subwoofer in column {column} {done or 'was in step already'}.")
+        if self.pre_echo_db is not None and design.pre_echo_db > self.pre_echo_db:
+            remarks.append(
+                "The response itself has sound that early, which no filter can take away."
+            )
         if self.minimum_phase and self.delay is None and design.delay:
             remarks.append("The delay is the channel's own; the filter adds none.")
-        if self.minimum_phase or self.smoothing or self.positions:
+        if self.minimum_phase or self.smoothing or self.positions or self.pre_echo_db:
             remarks.append("The error counts phase that is left alone on purpose; judge the gain.")
         return remarks
 
@@ -76,6 +94,12 @@ class Inverse(Designer):
             s.reshape(len(s), -1)[:, 0] for s in (design.taps, self.channel, *self.positions)
         )
         combined = convolve(channel, taps)
+        if lows := [number - 1 for number in self.subwoofer]:
+            parts = [min(set(range(self.channel.shape[1])) - set(lows)), *lows]
+            channel, taps, others = self.channel[:, parts].sum(axis=1), design.taps[:, parts[0]], []
+            combined = np.sum(
+                [convolve(self.channel[:, k], design.taps[:, k]) for k in parts], axis=0
+            )
         panels = figure.subplot_mosaic("tc;rr", height_ratios=[2, 3])
         which = ", first channel" if self.channel[0].size > 1 else ""
         draw_taps(panels["t"], design.taps, "Taps")

@@ -15,8 +15,9 @@ from unsmear.designers import designer_class
 from unsmear.designers.base import Designer
 from unsmear.formats.coefficients.design_file import DesignFile
 from unsmear.formats.coefficients.reader import read_taps
+from unsmear.formats.imports.level_table import LevelsError
 from unsmear.formats.signals.file_types import open_signal
-from unsmear.nodes.core.values import Context, to_json
+from unsmear.nodes.core.values import DEFAULT_RATE, Context, to_json
 
 # A longer array is noted in a design file by its size and checksum.
 MAX_NOTED_VALUES = 256
@@ -55,7 +56,10 @@ def _rate_in(value: object, key: str, context: Context) -> float | None:
         with suppress(ValueError), open_signal(path, hints) as reader:
             if reader.rate:
                 return reader.rate
-        return hints.rate or read_taps(path, hints=hints).rate
+        try:
+            return hints.rate or read_taps(path, hints=hints).rate
+        except LevelsError:
+            return DEFAULT_RATE
     return None
 
 

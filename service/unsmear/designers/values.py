@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, Wit
 
 from unsmear.designers.recording import Recording
 from unsmear.errors import shown
-from unsmear.nodes.core.values import Samples, Taps, context_of, input_file, to_samples
+from unsmear.nodes.core.values import Samples, Taps, context_of, input_file, to_samples, to_taps
 
 
 def _delay(value: object, info: ValidationInfo) -> int | str | None:
@@ -41,21 +41,43 @@ def _octaves(value: object) -> object:
 def _curve(value: Any, info: ValidationInfo) -> list[list[float]]:
     from unsmear.design.rooms.target_curve import curve_points
     from unsmear.errors import SettingsError
-    from unsmear.formats.coefficients.plain_text import read_text_taps
+    from unsmear.formats.imports.level_table import read_levels
 
     if isinstance(value, str | os.PathLike):
         path = input_file(value, info)
         if not path.is_file():
             raise ValueError(f"{path} is not an ordinary file; name a text file of Hz and dB")
-        # The reader's notices are about taps. It also stands a lone row on end.
-        value = read_text_taps(path, lambda notice: None)
-        value = value.T if value.shape == (2, 1) else value
-        if value.shape[1] != 2 or value.dtype.kind == "c":
-            raise ValueError(f"{path} is not two columns of real numbers; give Hz, then dB")
+        value = read_levels(path)
     try:
         return curve_points(value).tolist()
     except SettingsError as error:
         raise ValueError(error.problems[0].message) from None
+
+
+def _response(value: object, info: ValidationInfo) -> np.ndarray:
+    """Taps, or the minimum-phase response that has the levels of a table."""
+    from unsmear.design.rooms.target_curve import minimum_phase_taps
+    from unsmear.formats.imports.level_table import LevelsError
+
+    try:
+        return to_taps(value, info)
+    except LevelsError as error:
+        context, points = context_of(info), error.points
+        if points is None or not context.rate:
+            raise ValueError("is a table of frequency and level; give `rate` too") from None
+    context.notices.append(
+        f"the table of frequency and level is taken as minimum phase, at {context.rate:,.10g} Hz "
+        "and a mean level of 0 dB"
+    )
+    mean = np.interp(np.geomspace(max(points[0, 0], 20), points[-1, 0], 200), *points.T).mean()
+    return minimum_phase_taps(points - [0, mean], context.rate)
+
+
+Response = Annotated[
+    Taps,
+    PlainValidator(_response),
+    WithJsonSchema({"type": ["array", "string", "object"], "format": "taps"}),
+]
 
 
 def _one_or_two(value: Any) -> Any:
@@ -95,7 +117,8 @@ _DELAY = WithJsonSchema({"type": ["integer", "string", "null"], "format": "durat
 #: By the `kind` of an `Argument`, the type that reads it.
 KINDS: dict[str, Any] = {
     "taps": Taps,
-    "responses": Annotated[list[Taps], Field(max_length=63), BeforeValidator(_one_or_many)],
+    "response": Response,
+    "responses": Annotated[list[Response], Field(max_length=63), BeforeValidator(_one_or_many)],
     "recording": Recording,
     "duration": Samples,
     "delay": Annotated[int | str | None, PlainValidator(_delay), _DELAY],
@@ -103,6 +126,9 @@ KINDS: dict[str, Any] = {
     "band": Annotated[tuple[float, float], BeforeValidator(_two_edges)],
     "octaves": Annotated[float, BeforeValidator(_octaves)],
     "curve": Annotated[list[list[float]], PlainValidator(_curve), _schema()],
+    "columns": Annotated[
+        list[int], BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v])
+    ],
     "counts": Annotated[tuple[int, ...], BeforeValidator(_one_or_two)],
     "edges": Annotated[tuple[float, ...], BeforeValidator(_one_or_two)],
     "region": Annotated[Any, PlainValidator(_with_file_read), _schema("object")],

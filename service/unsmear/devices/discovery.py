@@ -7,7 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
+from unsmear.devices import pulse_stream, sound_server
 from unsmear.errors import InputError, MissingDevice, shown
+from unsmear.formats.speakers import ALSA_ORDER, WAV_ORDER, speaker_named
 
 Kind = Literal["input", "output"]
 
@@ -18,6 +20,7 @@ _INSTALL = (
     "Windows it comes with `pip install --force-reinstall sounddevice`"
 )
 _stderr_lock = threading.RLock()
+_PLUG_INS = ("default", "pulse", "pipewire")
 
 
 class Device(NamedTuple):
@@ -29,6 +32,17 @@ class Device(NamedTuple):
     outputs: int
     rate: float
     system: str = ""
+    #: The sound server's sink or source that it stands for; that one's channels' positions; and,
+    #: of a source, the sink whose sound it carries.
+    port: str = ""
+    positions: tuple[str, ...] = ()
+    monitors: str = ""
+
+    @property
+    def speakers(self) -> list[str]:
+        """Its channels' names, as the server gives them or as is usual on its sound system."""
+        usual = ALSA_ORDER if self.system == "ALSA" else WAV_ORDER
+        return [speaker_named(each) or each for each in self.positions or usual]
 
     def channels(self, kind: Kind) -> int:
         return self.inputs if kind == "input" else self.outputs
@@ -97,8 +111,48 @@ def default_index(kind: Kind) -> int:
     return int(portaudio().default.device[kind])
 
 
+def server_devices(kind: Kind) -> dict[str, Device]:
+    """The sound server's sinks or sources, by their descriptions and names."""
+    return {
+        f"{port.description} [{port.name}]": Device(
+            -1,
+            port.name,
+            len(port.positions) * (kind == "input"),
+            len(port.positions) * (kind == "output"),
+            port.rate,
+            sound_server.SYSTEM,
+            *(port.name, port.positions, port.monitors),
+        )
+        for port in (sound_server.ports_if_any(kind) if pulse_stream.library() else ())
+    }
+
+
 def find_device(name_part: str | int | None, kind: Kind) -> Device:
-    """The device with this index, or with this in its name, in any case. None is the default."""
+    """The device with this index, or with this in its name, in any case. None is the default.
+
+    One that stands for the sound server is tied to the sink or source that it means now.
+    """
+    served = server_devices(kind)
+    by_name = {device.name: device for device in served.values()}
+    if name_part in by_name:
+        return by_name[str(name_part)]
+    try:
+        device = _listed_device(name_part, kind)
+    except MissingDevice:
+        words = name_part.casefold() if isinstance(name_part, str) else ""
+        alike = [each for title, each in served.items() if words in title.casefold()]
+        if len(alike) == 1 and words and not words.isdecimal():
+            return alike[0]
+        raise
+    if not (by_name and device.system == "ALSA" and device.name in _PLUG_INS):
+        return device
+    if (wanted := sound_server.own_default(kind)) not in by_name:
+        raise MissingDevice(f"the sound server has no {kind} '{wanted}'; see `unsmear devices`")
+    own = by_name[wanted]
+    return device._replace(port=own.port, positions=own.positions, monitors=own.monitors)
+
+
+def _listed_device(name_part: str | int | None, kind: Kind) -> Device:
     devices = [device for device in list_devices() if device.channels(kind)]
     if not devices:
         raise MissingDevice(
@@ -133,7 +187,7 @@ def check_stream(device: Device, kind: Kind, channels: int, rate: float) -> None
             f"'{device.name}' has {device.channels(kind)} {kind} channels, and {channels} are "
             "needed; use fewer, or choose another device from `unsmear devices`"
         )
-    refusal = _refusal(device, kind, channels, rate)
+    refusal = None if device.port else _refusal(device, kind, channels, rate)
     if refusal is None:
         return
     candidates = sorted({*COMMON_RATES, device.rate})

@@ -13,19 +13,23 @@ import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from unsmear.devices.discovery import check_stream, find_device, list_devices, portaudio
+from unsmear.devices.pulse_stream import End, PulseStream
+from unsmear.devices.sound_server import ports
 from unsmear.errors import InputError, MissingDevice, UnsmearError
 
 # The device's own buffer grows with our target, up to this.
 MAX_DEVICE_SECONDS = 0.1
+# A sound server needs this much in hand, whatever the block.
+LEAST_SERVER_SECONDS = 0.03
 
 
 def look_up(name: Any, kind: Any, channels: int, rate: float | None) -> dict[str, Any]:
     device = find_device(name, kind)
     check_stream(device, kind, channels, rate or device.rate)
-    return {key: getattr(device, key) for key in ("name", "system", "inputs", "outputs", "rate")}
+    return device._asdict()
 
 
 def _index_of(name: str, system: str, kind: Any) -> int:
@@ -36,8 +40,32 @@ def _index_of(name: str, system: str, kind: Any) -> int:
     raise InputError(f"'{name}' has gone; connect it, or choose another from `unsmear devices`")
 
 
+def _buffered(route: Any) -> float:
+    return max(2 * route.block, min(route.target, MAX_DEVICE_SECONDS * route.rate))
+
+
+def _open_on_server(route: Any) -> tuple[Any, Any]:
+    for kind, port in (("input", route.source), ("output", route.sink)):
+        if port and port not in [each.name for each in ports(cast(Any, kind))]:
+            raise MissingDevice(f"'{port}' has gone; connect it, or see `unsmear devices`")
+    from unsmear.devices.callback import Callback
+    from unsmear.devices.rings import Rings
+
+    callback = Callback(Rings(route))
+    buffered = round(max(_buffered(route), LEAST_SERVER_SECONDS * route.rate))
+    source = End(route.source, max(route.inputs), route.input_positions) if route.inputs else None
+    sink = End(route.sink, max(route.outputs), route.output_positions) if route.outputs else None
+    stream = PulseStream(source, sink, route.rate, route.block, buffered, callback)
+    counts = callback.rings.counts
+    counts.input_latency, counts.output_latency = route.block * bool(source), buffered * bool(sink)
+    stream.start()
+    return stream, callback
+
+
 def open_stream(route: Any) -> tuple[Any, Any]:
     """The running stream, and its `Callback`."""
+    if route.source or route.sink:
+        return _open_on_server(route)
     sd = portaudio()
     sides: dict[Any, tuple[int, ...]] = {"input": route.inputs, "output": route.outputs}
     kinds = [kind for kind in sides if sides[kind]]
@@ -47,7 +75,6 @@ def open_stream(route: Any) -> tuple[Any, Any]:
     from unsmear.devices.rings import Rings
 
     callback, widths = Callback(Rings(route)), [max(sides[kind]) for kind in kinds]
-    seconds = max(2 * route.block / route.rate, min(route.target / route.rate, MAX_DEVICE_SECONDS))
     # On JACK, PortAudio spends a block of latency on giving blocks of a fixed size.
     takes_any_size = callback.rings.counts.direct and "JACK" in route.system
     try:
@@ -58,7 +85,7 @@ def open_stream(route: Any) -> tuple[Any, Any]:
             0 if takes_any_size else route.block,
             *((devices, widths) if kinds[1:] else (devices[0], widths[0])),
             dtype="float32",
-            latency=seconds,
+            latency=_buffered(route) / route.rate,
             callback=callback.function,
             userdata=sd._ffi.cast("void *", ctypes.addressof(callback.state)),
         )

@@ -7,8 +7,9 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
+from unsmear.devices.discovery import Device
 from unsmear.devices.rings import Rings
 from unsmear.errors import InputError, MissingDevice
 from unsmear.processes import start_module
@@ -23,20 +24,16 @@ CLOSE_SECONDS = 2.0
 REMEMBER_SECONDS = 5.0
 
 
-class Found(NamedTuple):
-    name: str
-    system: str
-    inputs: int
-    outputs: int
-    rate: float
+_found: dict[tuple[Any, ...], tuple[float, Device]] = {}
 
 
-_found: dict[tuple[Any, ...], tuple[float, Found]] = {}
+def forget_devices() -> None:
+    _found.clear()
 
 
 def look_up(
     name: str | int | None, kind: Literal["input", "output"], channels: int, rate: float | None
-) -> Found:
+) -> Device:
     """The device, if it can run `channels` at `rate`, or else at its own."""
     key = (name, kind, channels, hash(frozenset(os.environ.items())))
     when, found = _found.get((*key, rate), (0.0, None))
@@ -45,7 +42,8 @@ def look_up(
             look_up={"name": name, "kind": kind, "channels": channels, "rate": rate}
         )
         try:
-            found = Found(**portaudio.answer())
+            reply = portaudio.answer()
+            found = Device(**{**reply, "positions": tuple(reply["positions"])})
         finally:
             portaudio.end()
         _found[*key, rate] = _found[*key, rate or found.rate] = time.monotonic(), found

@@ -42,6 +42,11 @@ class Route:
     kept: bool = False
     #: Its nodes are to run inside the callback, if they can. Otherwise `target` holds.
     direct: bool = False
+    #: On a sound server: its source and sink, and the positions of their channels from the first.
+    source: str = ""
+    sink: str = ""
+    input_positions: tuple[str, ...] = ()
+    output_positions: tuple[str, ...] = ()
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:

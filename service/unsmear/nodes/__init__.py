@@ -38,6 +38,8 @@ _CLASSES = {
     "mlse": "radio.Mlse",
     "decide": "radio.Decide",
     "agc": "dynamics.Agc",
+    "loudness": "dynamics.Loudness",
+    "compressor": "dynamics.Compressor",
     "limiter": "dynamics.Limiter",
     "meter": "meters.Meter",
     "score": "meters.Score",

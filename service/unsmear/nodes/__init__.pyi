@@ -16,8 +16,10 @@ from unsmear.nodes.adaptive import wiener as _wiener
 from unsmear.nodes.channels import channel as _channel
 from unsmear.nodes.channels import noise as _noise
 from unsmear.nodes.dynamics import agc as _agc
+from unsmear.nodes.dynamics import compressor as _compressor
 from unsmear.nodes.dynamics import gain as _gain
 from unsmear.nodes.dynamics import limiter as _limiter
+from unsmear.nodes.dynamics import loudness as _loudness
 from unsmear.nodes.dynamics import mix as _mix
 from unsmear.nodes.filters import delay as _delay
 from unsmear.nodes.filters import fir as _fir
@@ -86,6 +88,8 @@ __all__ = [
     "Mlse",
     "Decide",
     "Agc",
+    "Loudness",
+    "Compressor",
     "Limiter",
     "Meter",
     "Score",
@@ -164,8 +168,8 @@ class AudioSource(_audio_source.AudioSource):
     Settings:
         device: part of a name in `unsmear devices`; left out: the default device (default
             None)
-        channels: a count, or a list of the device's channels, from 1; left out: a source
-            takes the first two, and a sink as many as it is given (default None)
+        channels: a count, or a list of the device's channels, from 1 or by name; left out:
+            a source takes the first two, and a sink as many as it is given (default None)
         latency: the target for unsmear's own queues, up to 2 s; left out: one block in one
             stage, three across stages, and 40 ms or four blocks between two clocks; 0: run
             the nodes inside the device's callback (default None)
@@ -473,21 +477,26 @@ class Symbols(_symbols.Symbols):
     ) -> None: ...
 
 class Gain(_gain.Gain):
-    """Gain: y[n] = gain * 10^(gain_db / 20) * x[n].
+    """Gain: y[n] = gain * 10^(gain_db / 20) * x[n], or 0 with `mute`.
+
+    Each setting is one value, or a list with one for each channel.
 
     Settings:
         gain: linear factor, real or complex (default 1.0; live)
         gain_db: further gain, in dB (default 0.0; at least -300 and at most 300; live)
+        mute: give silence (default False; live)
     """
 
     gain: Any
     gain_db: float
+    mute: bool
     bypass: bool
     def __init__(
         self,
         *,
         gain: complex | str = ...,
         gain_db: float = ...,
+        mute: bool = ...,
         bypass: bool = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
@@ -497,6 +506,7 @@ class Gain(_gain.Gain):
         *,
         gain: complex | str = ...,
         gain_db: float = ...,
+        mute: bool = ...,
         bypass: bool = ...,
         reset: bool = ...,
         fade: int | str = ...,
@@ -545,21 +555,27 @@ class Mix(_mix.Mix):
     ) -> None: ...
 
 class Delay(_delay.Delay):
-    """Delay line of a whole number of samples: y[n] = x[n - delay].
+    """Delay line: y[n] = x[n - delay].
+
+    Part of a sample, as in 2.5, is a Thiran all-pass of order up to 24, which adds no latency. The
+    delay stated is the shortest channel's.
 
     Settings:
-        delay: how much later the output is (required; at least 0 and at most 16,777,216;
-            live)
+        fractional: do not round a time to whole samples (default False; live)
+        delay: how much later the output is: one, or a list for the channels (required; at
+            least 0 and at most 16,777,216; live)
         max_delay: input kept so that a change to a longer delay plays real samples, not
             silence; if left out 1 s, up to 1,048,576 samples over all channels (default
             None; at most 16,777,216; live)
     """
 
+    fractional: bool
     max_delay: Any
     bypass: bool
     def __init__(
         self,
         *,
+        fractional: bool = ...,
         delay: int | str,
         max_delay: int | str | None = ...,
         bypass: bool = ...,
@@ -569,6 +585,7 @@ class Delay(_delay.Delay):
     def set(  # type: ignore[override]
         self,
         *,
+        fractional: bool = ...,
         delay: int | str = ...,
         max_delay: int | str | None = ...,
         bypass: bool = ...,
@@ -1543,9 +1560,11 @@ class Peq(_peq.Peq):
     """Parametric equalizer (PEQ): H(z) = 10^(preamp_db / 20) * the product of the filters' H(z).
 
     The filters are the Audio EQ Cookbook's biquads. `type` is peaking, lowshelf, highshelf,
-    lowpass, highpass, bandpass, notch, allpass, linkwitz_riley_lowpass, linkwitz_riley_highpass
-    or gain. `frequency` is in Hz, `bandwidth` in octaves and `slope` in dB an octave; `channels`
-    count from 1. The delay stated is that of the peak of the first channel's impulse response.
+    lowpass, highpass, bandpass, notch, allpass or gain; half of a crossover, as in
+    linkwitz_riley_lowpass or butterworth_highpass; or linkwitz_transform, graphic, or a biquad's
+    own coefficients. `frequency` is in Hz, `bandwidth` in octaves and `slope` in dB an octave;
+    `channels` count from 1. The delay stated is that of the peak of the first channel's impulse
+    response.
 
     >>> bass = {"type": "lowshelf", "frequency": 100, "gain_db": 20}
     >>> Peq(filters=[bass]).process(np.ones(9600))[-1:].round(3)
@@ -1556,8 +1575,8 @@ class Peq(_peq.Peq):
             `slope` and `order`, `channels` and `enabled` (default []; live)
         preamp_db: a gain on every channel (default 0.0; at least -120 and at most 120;
             live)
-        path: an AutoEq, Equalizer APO or REW file; it gives `filters`, and `preamp_db` if
-            unset (default None; live)
+        path: an AutoEq, Equalizer APO, REW, miniDSP or design file; it gives `filters` and
+            `preamp_db` (default None; live)
     """
 
     filters: Any
@@ -1636,18 +1655,22 @@ class Decimate(_decimate.Decimate):
     array([1., 5., 9.])
 
     Settings:
+        attenuation_db: how far down aliases are without `taps`, such as 130; left out: 99
+            (default None; at least 40 and at most 200)
         factor: input samples for each output sample (required; at least 1 and at most
             4,096)
         taps: the filter, at the input's rate; left out: a low-pass flat to 90% of the lower
             Nyquist frequency (default None; live)
     """
 
+    attenuation_db: Any
     factor: int
     taps: Any
     bypass: bool
     def __init__(
         self,
         *,
+        attenuation_db: float | None = ...,
         factor: int,
         taps: _Taps | None = ...,
         bypass: bool = ...,
@@ -1673,18 +1696,22 @@ class Interpolate(_interpolate.Interpolate):
     array([1., 2., 3., 4.])
 
     Settings:
+        attenuation_db: how far down aliases are without `taps`, such as 130; left out: 99
+            (default None; at least 40 and at most 200)
         factor: output samples for each input sample (required; at least 1 and at most
             4,096)
         taps: the filter, at the output's rate; left out: a low-pass flat to 90% of the
             lower Nyquist frequency (default None; live)
     """
 
+    attenuation_db: Any
     factor: int
     taps: Any
     bypass: bool
     def __init__(
         self,
         *,
+        attenuation_db: float | None = ...,
         factor: int,
         taps: _Taps | None = ...,
         bypass: bool = ...,
@@ -1710,6 +1737,8 @@ class Resample(_resample.Resample):
     array([1., 3., 4., 3., 9.])
 
     Settings:
+        attenuation_db: how far down aliases are without `taps`, such as 130; left out: 99
+            (default None; at least 40 and at most 200)
         up: multiplies the rate; left out: 1 (default None; at least 1 and at most 4,096)
         down: divides the rate; left out: 1 (default None; at least 1 and at most 4,096)
         output_rate: Hz, in place of `up` and `down` (default None; above 0)
@@ -1717,6 +1746,7 @@ class Resample(_resample.Resample):
             of the lower Nyquist frequency (default None; live)
     """
 
+    attenuation_db: Any
     up: Any
     down: Any
     output_rate: Any
@@ -1725,6 +1755,7 @@ class Resample(_resample.Resample):
     def __init__(
         self,
         *,
+        attenuation_db: float | None = ...,
         up: int | None = ...,
         down: int | None = ...,
         output_rate: float | None = ...,
@@ -2027,11 +2058,122 @@ class Agc(_agc.Agc):
         fade: int | str = ...,
     ) -> None: ...
 
+class Loudness(_loudness.Loudness):
+    """Volume control that makes up for the ear at low levels: H = 10^(gain_db / 20) * two shelves.
+
+    The shelves, at 70 and 3,500 Hz, lift by their boost times (reference_db - gain_db) / 20 dB,
+    from nothing up to all of it.
+
+    Settings:
+        gain_db: the volume, in dB (default 0.0; at least -150 and at most 50; live)
+        reference_db: the volume at and above which it is flat (default 0.0; at least -100
+            and at most 20; live)
+        low_boost_db: the most that the bass is lifted (default 10.0; at least 0 and at most
+            20; live)
+        high_boost_db: the most that the treble is lifted (default 10.0; at least 0 and at
+            most 20; live)
+        mute: give silence (default False; live)
+    """
+
+    gain_db: float
+    reference_db: float
+    low_boost_db: float
+    high_boost_db: float
+    mute: bool
+    bypass: bool
+    def __init__(
+        self,
+        *,
+        gain_db: float = ...,
+        reference_db: float = ...,
+        low_boost_db: float = ...,
+        high_boost_db: float = ...,
+        mute: bool = ...,
+        bypass: bool = ...,
+        rate: float | None = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        gain_db: float = ...,
+        reference_db: float = ...,
+        low_boost_db: float = ...,
+        high_boost_db: float = ...,
+        mute: bool = ...,
+        bypass: bool = ...,
+        reset: bool = ...,
+        fade: int | str = ...,
+    ) -> None: ...
+
+class Compressor(_compressor.Compressor):
+    """Feed-forward compressor: y[n] = 10^((makeup_db - r[n]) / 20) * x[n].
+
+    The loudest channel's peak, in dB over the threshold, times 1 - 1 / ratio, is the reduction that
+    is wanted. r follows it with a smooth decoupled peak detector. The channels share r.
+
+    Settings:
+        threshold_db: the peak level at which it starts, in dBFS (default -20.0; at least
+            -200 and at most 200; live)
+        ratio: dB over the threshold going in, for each coming out (default 4.0; at least 1
+            and at most 1,000; live)
+        knee_db: the width of the bend around the threshold (default 0.0; at least 0 and at
+            most 60; live)
+        attack: the time constant of a fall in gain; left out: 10 ms (default None; live)
+        release: the time constant of a rise in gain; left out: 200 ms (default None; live)
+        makeup_db: a gain after compression (default 0.0; at least -120 and at most 120;
+            live)
+        channels: those to compress; left out: all (default None; live)
+        sidechain: the channels whose level counts; left out: those that are compressed
+            (default None; live)
+    """
+
+    threshold_db: float
+    ratio: float
+    knee_db: float
+    attack: Any
+    release: Any
+    makeup_db: float
+    channels: Any
+    sidechain: Any
+    bypass: bool
+    def __init__(
+        self,
+        *,
+        threshold_db: float = ...,
+        ratio: float = ...,
+        knee_db: float = ...,
+        attack: int | str | None = ...,
+        release: int | str | None = ...,
+        makeup_db: float = ...,
+        channels: ArrayLike | Sequence[Any] | None = ...,
+        sidechain: ArrayLike | Sequence[Any] | None = ...,
+        bypass: bool = ...,
+        rate: float | None = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        threshold_db: float = ...,
+        ratio: float = ...,
+        knee_db: float = ...,
+        attack: int | str | None = ...,
+        release: int | str | None = ...,
+        makeup_db: float = ...,
+        channels: ArrayLike | Sequence[Any] | None = ...,
+        sidechain: ArrayLike | Sequence[Any] | None = ...,
+        bypass: bool = ...,
+        reset: bool = ...,
+        fade: int | str = ...,
+    ) -> None: ...
+
 class Limiter(_limiter.Limiter):
     """Look-ahead peak limiter, which never clips: y[n] = g[n] * x[n - lookahead].
 
     g falls in a straight line over `lookahead` to ceiling / peak, and comes back with the time
-    constant `release`. All channels share it. A signal under the ceiling passes unchanged.
+    constant `release`. After a smooth crest it first stays for `hold`, which spans a cycle of the
+    bass. All channels share it. A signal under the ceiling passes unchanged.
 
     Settings:
         ceiling_db: no sample leaves above this, in dBFS (default -1.0; at least -200 and at
@@ -2040,11 +2182,17 @@ class Limiter(_limiter.Limiter):
             (default None; at most 4,096; live)
         release: the time constant with which the gain comes back; left out: 100 ms (default
             None; at most 2,147,483,648; live)
+        hold: how long the gain stays down after a crest of the bass; left out: 50 ms
+            (default None; at most 2,147,483,648; live)
+        true_peak: limit the peaks between samples too, which adds 24 samples of delay
+            (default False)
     """
 
     ceiling_db: float
     lookahead: Any
     release: Any
+    hold: Any
+    true_peak: bool
     bypass: bool
     def __init__(
         self,
@@ -2052,6 +2200,8 @@ class Limiter(_limiter.Limiter):
         ceiling_db: float = ...,
         lookahead: int | str | None = ...,
         release: int | str | None = ...,
+        hold: int | str | None = ...,
+        true_peak: bool = ...,
         bypass: bool = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
@@ -2062,6 +2212,7 @@ class Limiter(_limiter.Limiter):
         ceiling_db: float = ...,
         lookahead: int | str | None = ...,
         release: int | str | None = ...,
+        hold: int | str | None = ...,
         bypass: bool = ...,
         reset: bool = ...,
         fade: int | str = ...,
@@ -2156,6 +2307,8 @@ class FileSink(_file_sink.FileSink):
         encoding: left out: float32 in WAV, int24 in FLAC, vorbis in OGG, the stream's own
             in NPY and tables, uint8 in PNG and colour TIFF, float32 in grey TIFF (default
             None)
+        dither: add triangular (TPDF) noise of ±1 step before rounding to integers (default
+            False)
         skip: how much of the start to leave out of the file, such as a delay (default 0; at
             least 0)
         skip_end: how much of the end to leave out of the file (default 0; at least 0)
@@ -2169,6 +2322,7 @@ class FileSink(_file_sink.FileSink):
 
     path: Any
     encoding: Any
+    dither: bool
     skip: Any
     skip_end: Any
     planes: Any
@@ -2179,6 +2333,7 @@ class FileSink(_file_sink.FileSink):
         *,
         path: _File,
         encoding: str | None = ...,
+        dither: bool = ...,
         skip: int | str = ...,
         skip_end: int | str = ...,
         planes: int | None = ...,
@@ -2202,18 +2357,21 @@ class AudioSink(_audio_sink.AudioSink):
     Settings:
         device: part of a name in `unsmear devices`; left out: the default device (default
             None)
-        channels: a count, or a list of the device's channels, from 1; left out: a source
-            takes the first two, and a sink as many as it is given (default None)
+        channels: a count, or a list of the device's channels, from 1 or by name; left out:
+            a source takes the first two, and a sink as many as it is given (default None)
         latency: the target for unsmear's own queues, up to 2 s; left out: one block in one
             stage, three across stages, and 40 ms or four blocks between two clocks; 0: run
             the nodes inside the device's callback (default None)
         wait: if the device is missing at the start, wait for it (default False)
+        max_gain_db: refuse any change that takes the peak gain of the path to here above
+            this (default None; at least -200 and at most 200)
     """
 
     device: Any
     channels: Any
     latency: Any
     wait: bool
+    max_gain_db: Any
     def __init__(
         self,
         *,
@@ -2221,6 +2379,7 @@ class AudioSink(_audio_sink.AudioSink):
         channels: int | ArrayLike | Sequence[Any] | None = ...,
         latency: int | str | None = ...,
         wait: bool = ...,
+        max_gain_db: float | None = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
     ) -> None: ...
@@ -2243,6 +2402,8 @@ class ZmqSink(_zmq_sink.ZmqSink):
         tags: with raw: messages start with GNU Radio's tag header (Pass Tags) (default
             False)
         insecure: allow binding beyond loopback, where anyone can connect (default False)
+        dither: add triangular (TPDF) noise of ±1 step before rounding to integers (default
+            False)
         pattern: push waits for its reader; pub drops what a subscriber is not ready for
             (default 'push')
         bind: listen at the endpoint; false connects to a reader that does (default True)
@@ -2257,6 +2418,7 @@ class ZmqSink(_zmq_sink.ZmqSink):
     key: str
     tags: bool
     insecure: bool
+    dither: bool
     pattern: Any
     bind: bool
     dtype: Any
@@ -2269,6 +2431,7 @@ class ZmqSink(_zmq_sink.ZmqSink):
         key: str = ...,
         tags: bool = ...,
         insecure: bool = ...,
+        dither: bool = ...,
         pattern: Literal["push", "pub"] = ...,
         bind: bool = ...,
         dtype: Literal["float32", "float64", "complex64", "complex128", "uint8", "int8", "int16", "int24", "int32", "complex_uint8", "complex_int8", "complex_int16"] | None = ...,
@@ -2294,12 +2457,15 @@ class StdoutSink(_stdout_sink.StdoutSink):
         channels: what the reader expects, checked against the input (default None; at least
             1 and at most 65,536)
         rate: Hz that the reader expects, checked against the input (default None; above 0)
+        dither: add triangular (TPDF) noise of ±1 step before rounding to integers (default
+            False)
     """
 
     format: Any
     dtype: Any
     channels: Any
     rate: Any
+    dither: bool
     def __init__(
         self,
         *,
@@ -2307,6 +2473,7 @@ class StdoutSink(_stdout_sink.StdoutSink):
         dtype: Literal["float32", "float64", "complex64", "complex128", "uint8", "int8", "int16", "int24", "int32", "complex_uint8", "complex_int8", "complex_int16"] | None = ...,
         channels: int | None = ...,
         rate: float | None = ...,
+        dither: bool = ...,
         precision: Literal["single", "double"] | None = ...,
     ) -> None: ...
     def set(  # type: ignore[override]

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unsmear.analysis.responses import Response, decibels
-from unsmear.nodes.core.values import Context, to_array, to_number
+from unsmear.nodes.core.stream import Stream
+from unsmear.nodes.core.values import Context, to_array
+from unsmear.nodes.dynamics.gain import GainSettings
+from unsmear.nodes.dynamics.loudness import LoudnessEngine, LoudnessSettings
 from unsmear.nodes.filters.peq import PeqSettings, groups_of
 from unsmear.web import plots
 from unsmear.web.plots import Plot
@@ -35,12 +38,19 @@ class Filter(NamedTuple):
         if kind == "peq":
             values = {key: settings[key] for key in ("filters", "preamp_db")}
             peq = PeqSettings.from_values(values, Context(stream["rate"]))
-            groups = groups_of(peq, stream["rate"], stream["channels"])
+            speakers = {"speakers": stream["speakers"]}
+            groups = groups_of(peq, Stream(stream["rate"], stream["channels"], carried=speakers))
             own = next((each for each in groups if channel in each.columns), groups[0])
             return Response(own.sections.b, own.sections.a)
         if kind == "gain":
-            gain = to_number(settings["gain"]) * 10 ** (settings["gain_db"] / 20)
-            return Response.of_taps(np.array([gain]))
+            values = {key: settings[key] for key in ("gain", "gain_db", "mute")}
+            gain = GainSettings.from_values(values, Context())
+            return Response.of_taps(np.where(gain.mute, 0, gain.unmuted)[None], channel)
+        if kind == "loudness":
+            values = {key: settings[key] for key in LoudnessSettings.model_fields}
+            loudness = LoudnessSettings.from_values(values, Context())
+            sections = LoudnessEngine.sections_of(loudness, stream["rate"])
+            return Response(sections.b, sections.a)
         if (taps := self.taps()) is not None:
             return Response.of_taps(taps, channel)
         if (sos := self.taps("sos")) is not None:

@@ -58,7 +58,7 @@ def test_real_rew_files(data):
         ("PEQ Fc 90 Hz Gain 1 dB BW Oct 0.167", "peaking", {"gain_db": 1, "bandwidth": 0.167}),
         ("Modal Fc 90 Hz Gain 3 dB Q 5 T60 target 100 ms", "peaking", {"gain_db": 3, "q": 5}),
         ("LS Fc 90 Hz Gain 5 dB", "lowshelf", {"gain_db": 5, "slope": 10.8}),
-        ("HS Fc 90 Hz Gain 5 dB Q 0.7", "highshelf", {"gain_db": 5, "q": 0.7}),
+        ("HSC Fc 90 Hz Gain 5 dB Q 0.7", "highshelf", {"gain_db": 5, "q": 0.7}),
         ("LSC 9 dB Fc 90 Hz Gain 5 dB", "lowshelf", {"gain_db": 5, "slope": 9}),
         ("HSC Fc 90 Hz Gain \u22126 dB Q 0,4", "highshelf", {"gain_db": -6, "q": 0.4}),
         ("LP Fc 90 Hz", "lowpass", {}),
@@ -136,7 +136,7 @@ def test_preamps_channels_and_filters_that_are_off(write):
         ("Filter: ON PK Fc 50 Hz Gain 1e999 dB Q 1", "gain_db"),
         ("Filter: ON NO Fc 20.000 Hz", "could be 20000 Hz or 20 Hz"),
         ("Filter: ON LP Fc 30000 Hz", "half the rate"),
-        ("Channel: SL", "numbers from 1"),
+        ("Channel: TOP", "numbers from 1"),
         ("Preamp: loud", "Preamp: -6.5 dB"),
     ],
 )
@@ -166,3 +166,8 @@ def test_a_list_given_as_taps_points_to_peq(write):
     for encoding in ("utf-8", "cp1252"):
         with pytest.raises(InputError, match="type: peq"):
             Fir(taps=write(f"Notes: café\n{LINE}", encoding))
+
+
+def test_a_shelf_with_a_q_has_its_corner_at_fc(write):
+    (low,) = filters_in(write("Filter: ON LS Fc 100 Hz Gain -8 dB Q 0.70710678"))
+    assert low["frequency"] == pytest.approx(100 * 10 ** (8 / 80))

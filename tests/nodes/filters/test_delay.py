@@ -52,7 +52,7 @@ def test_a_time_is_counted_at_the_streams_rate():
     [
         ({"delay": -1}, "delay: -1 is out of range"),
         ({"delay": 2**24 + 1}, "at most 16,777,216"),
-        ({"delay": 0.5}, "whole number"),
+        ({"delay": "soon"}, "not a duration"),
         ({"delay": 2**24}, "delay: 16,777,216 samples on 5 channels is past the limit"),
         ({"delay": 1, "max_delay": 2**24}, "max_delay: .* past the limit"),
         ({"delay": 1, "max_delay": "1 h"}, "max_delay: .* out of range"),

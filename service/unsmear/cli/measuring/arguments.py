@@ -1,15 +1,22 @@
 """Checking the arguments of `unsmear measure`, before anything is played."""
 
 import os
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from unsmear.analysis.measurement_io import SimulatedRoom
 from unsmear.analysis.sine_sweep import LOWEST_HZ, MAX_LATENCY_SECONDS, Sweep
 from unsmear.cli.output import tell
-from unsmear.errors import InputError, shown
+from unsmear.design.rooms.target_curve import curve_points
+from unsmear.errors import InputError, problems_of, shown
 from unsmear.formats.coefficients.reader import load_taps, read_taps
+from unsmear.formats.imports.level_table import read_levels
+from unsmear.formats.speakers import speaker_named
 from unsmear.nodes.core.values import DEFAULT_RATE, MAX_TAPS, to_samples
+from unsmear.nodes.filters.speakers import number_of
 
 _HIGHEST_HZ = 20000.0
 _MAX_SWEEP_SECONDS = 60
@@ -29,11 +36,26 @@ def check_files(output: Path, plot: Path | None, simulate: Path | None) -> None:
             raise InputError(f"{path} is also the input, and would be lost; give another {flag}")
 
 
-def channels(flag: str, text: str | None) -> list[int] | None:
+def channels(flag: str, text: str | None, speakers: Sequence[str]) -> list[int] | None:
     try:
-        return None if text is None else [int(word) for word in text.split(",")]
+        words = [word.strip() for word in text.split(",")] if text is not None else []
+        return [
+            number_of(speaker_named(word) or int(word), speakers, flag) for word in words
+        ] or None
+    except InputError:
+        raise
     except ValueError:
-        raise InputError(f"{flag}: {shown(text)} is not a list of channels; write 1,2") from None
+        raise InputError(
+            f"{flag}: {shown(text)} is not a list of channels; write 1,2 or FL,LFE"
+        ) from None
+
+
+def calibration(path: Path | None) -> np.ndarray | None:
+    """Rows of Hz and the microphone's dB."""
+    try:
+        return None if path is None else curve_points(read_levels(path))
+    except InputError as error:
+        raise InputError(f"--calibration: {problems_of(error)[0].message}") from None
 
 
 def whole_rate(rate: float | None) -> int | None:

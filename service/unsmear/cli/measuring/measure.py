@@ -21,10 +21,15 @@ def measure(
     input_device: Annotated[str | None, typer.Option(help="Record from this device.")] = None,
     output_channel: Annotated[
         str | None,
-        typer.Option(help="Measured in turn, a column each, such as 1 or 3,4. [default: 1,2]"),
+        typer.Option(
+            help="Measured in turn, a column each, such as 3,4 or FL,FR,LFE. [default: 1,2]"
+        ),
     ] = None,
     input_channel: Annotated[
         str | None, typer.Option(help="One for all outputs, or one each. [default: 1]")
+    ] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(help="The microphone's table of Hz and dB, to take out.")
     ] = None,
     rate: Annotated[
         float | None,
@@ -56,15 +61,19 @@ def measure(
     as_json: JsonFlag = False,
 ) -> None:
     """Measure a room. Plays sweeps, and writes the impulse response with its latency and SNR."""
+    from unsmear.analysis.measurement import measure as measure_outputs
     from unsmear.analysis.measurement_io import MeasurementSetup, SoundDevices
     from unsmear.cli.measuring import arguments
-    from unsmear.cli.measuring.report import measure_and_report
+    from unsmear.cli.measuring.report import report
+    from unsmear.cli.progress import showing_progress
     from unsmear.errors import InputError
+    from unsmear.formats.speakers import NAMES
 
     plot = None if no_plot else plot or output.parent / f"{output.stem}.png"
     arguments.check_files(output, plot, simulate)
-    outputs = arguments.channels("--output-channel", output_channel)
-    inputs = arguments.channels("--input-channel", input_channel)
+    for flag, text in (("--output-channel", output_channel), ("--input-channel", input_channel)):
+        arguments.channels(flag, text, NAMES)  # before any device is looked for
+    microphone = arguments.calibration(calibration)
     whole_rate = arguments.whole_rate(rate)
     setup: MeasurementSetup
     if simulate:
@@ -76,5 +85,8 @@ def measure(
     else:
         setup = SoundDevices(input_device or device, output_device or device, whole_rate)
     sweep = arguments.sweep(setup.rate, band, duration, length, level_db, repeats)
-    chosen = output_device or device
-    measure_and_report(setup, sweep, outputs, inputs, output, plot, chosen, quiet, as_json)
+    outputs = arguments.channels("--output-channel", output_channel, setup.output_names)
+    inputs = arguments.channels("--input-channel", input_channel, setup.input_names)
+    with showing_progress("measuring", quiet) as show:
+        measurement = measure_outputs(setup, sweep, outputs, inputs, show, microphone)
+    report(measurement, output, plot, output_device or device, as_json)

@@ -8,11 +8,8 @@ from typing import Any
 
 import soundfile
 
-from unsmear.analysis.measurement import Measurement, measure
-from unsmear.analysis.measurement_io import MeasurementSetup
-from unsmear.analysis.sine_sweep import Sweep
+from unsmear.analysis.measurement import Measurement
 from unsmear.cli.output import plain, print_json, print_table, tell
-from unsmear.cli.progress import showing_progress
 from unsmear.cli.shipped import copy_pipeline
 from unsmear.errors import InputError, RunError
 
@@ -22,19 +19,9 @@ _FILTER = "inverse.json"
 _HEADROOM_DB = 6
 
 
-def measure_and_report(
-    setup: MeasurementSetup,
-    sweep: Sweep,
-    outputs: list[int] | None,
-    inputs: list[int] | None,
-    file: Path,
-    plot: Path | None,
-    device: str | None,
-    quiet: bool,
-    as_json: bool,
+def report(
+    measurement: Measurement, file: Path, plot: Path | None, device: str | None, as_json: bool
 ) -> None:
-    with showing_progress("measuring", quiet) as show:
-        measurement = measure(setup, sweep, outputs, inputs, show)
     _write(measurement, file)
     for warning in measurement.warnings:
         tell("warning", warning)
@@ -46,6 +33,7 @@ def measure_and_report(
     if not pipeline.exists():
         try:
             copy_pipeline("room", pipeline)
+            _route(measurement, pipeline)
         except InputError as error:
             tell("warning", str(error))
     figures, commands = measurement.figures(), _next_commands(measurement, file, pipeline, device)
@@ -56,9 +44,32 @@ def measure_and_report(
     print(plain(f"wrote {file}" + (f"; plot: {plot}" if plot else "")))
     print("\nNext, design the correction and run it:", *map(plain, commands), sep="\n  ")
     print(
-        "The pipeline plays what the default input hears. Make that your music first, or add\n"
-        "--set music.device=NAME: a microphone there would howl."
+        "On Linux, add --system to play all programs through it. Otherwise it plays what the\n"
+        "default input hears. Make that your music first, or add --set music.device=NAME:\n"
+        "a microphone there would howl."
     )
+
+
+def _route(measurement: Measurement, pipeline: Path) -> None:
+    """Have a new pipeline play on the outputs that were measured. Subwoofers get left and right."""
+    outputs, lows = measurement.outputs, measurement.subwoofers()
+    if outputs in ([1], [1, 2]) and not lows:
+        return
+    text = pipeline.read_text("utf-8").replace("audio_sink,", f"audio_sink, channels: {outputs},")
+    mains = [column for column in range(len(outputs)) if column not in lows]
+    if lows and len(mains) <= 2:
+        rows = [
+            [1, 1] if c in lows else [1 - mains.index(c), mains.index(c)]
+            for c in range(len(outputs))
+        ]
+        matrix = rows if mains[1:] else [[0.5, 0.5]] * len(outputs)
+        text = text.replace(
+            "  - {name: eq,",
+            f"  - {{name: feeds, type: mix, matrix: {matrix}, stage: room}}\n  - {{name: eq,",
+        )
+    elif len(outputs) > 2:
+        text = text.replace("audio_source,", f"audio_source, channels: {len(outputs)},")
+    pipeline.write_text(text, "utf-8")
 
 
 def _write(measurement: Measurement, file: Path) -> None:
@@ -88,6 +99,8 @@ def _next_commands(
     low, high = measurement.useful_band()
     design = ["unsmear", "design", "inverse", file, "--band", low, high]
     design += ["--max-boost-db", _HEADROOM_DB, "--smoothing", "1/6", "--minimum-phase"]
+    if lows := measurement.subwoofers():
+        design += ["--subwoofer", *(column + 1 for column in lows)]
     if file.parent != Path():
         design += ["-o", file.parent / _FILTER]
     run = ["unsmear", "run", pipeline]

@@ -34,10 +34,13 @@ READINGS = (
 
 
 def follow(
-    pipeline: Pipeline, show_progress: bool, on_listening: Callable[[str], None] | None = None
+    pipeline: Pipeline,
+    show_progress: bool,
+    on_listening: Callable[[str], None] | None = None,
+    on_launch: Callable[[Run], None] = lambda run: None,
 ) -> dict[str, Any]:
     """Run to the end, and return the result. `on_listening` is given the control endpoint."""
-    run = pipeline._launch()
+    on_launch(run := pipeline._launch())
     _tell_notices(run._controller.plan.notices, told := {("", n) for n in pipeline.notices})
     display = (_Bar if sys.stderr.isatty() else _Lines)(pipeline._plan) if show_progress else None
     endpoint, warned, systemd = None, dict[str, float](), Systemd()

@@ -1,9 +1,14 @@
-"""Telling systemd that the service is ready and alive, by the protocol of sd_notify(3)."""
+"""Running under systemd: telling it how the run is, and writing a user's unit."""
 
+import json
 import os
 import socket
+import sys
 import time
 from contextlib import suppress
+from pathlib import Path
+
+from unsmear.errors import InputError
 
 
 class Systemd:
@@ -41,3 +46,50 @@ class Systemd:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
                 sender.setblocking(False)
                 sender.sendto(text.encode(), self._address)
+
+
+_USER_UNIT = """\
+[Unit]
+Description=unsmear equalizer
+After=pipewire-pulse.service pulseaudio.service
+StartLimitIntervalSec=0
+
+[Service]
+Type=notify
+# A first run compiles.
+TimeoutStartSec=infinity
+ExecStart={command}
+# Only the controller gets SIGTERM. It drains the stages, and puts the default output back.
+KillMode=mixed
+Restart=on-failure
+RestartSec=3
+
+[Install]
+WantedBy=default.target
+"""
+
+
+def write_user_unit(pipeline: Path) -> Path:
+    """A pipeline from one sound input to one output is put in the system's path."""
+    from unsmear.pipeline.planning.document import Document
+
+    nodes = Document.load(pipeline).values.get("nodes")
+    kinds = [n.get("type") for n in nodes if isinstance(n, dict)] if isinstance(nodes, list) else []
+    is_equalizer = kinds.count("audio_source") == kinds.count("audio_sink") == 1
+    words = [sys.executable, "-m", "unsmear", "run", str(pipeline.absolute()), "--quiet"]
+    # systemd takes C's escapes in quotes, and expands % and $ even there.
+    quoted = (
+        json.dumps(word, ensure_ascii=False).replace("%", "%%").replace("$", "$$") for word in words
+    )
+    text = _USER_UNIT.format(command=" ".join(quoted) + " --system" * is_equalizer)
+    home = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config")
+    path = home / "systemd" / "user" / "unsmear.service"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as unit:
+            unit.write(text)
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror}; remove what is in the way"
+        ) from None
+    return path

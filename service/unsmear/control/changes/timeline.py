@@ -217,7 +217,7 @@ class Timeline:
                 await self._supervisor.until_whole()
                 with suppress(StageLost):  # nothing has changed, so it can be tried again
                     entry, more = await self._commit(request, restores)
-                    return entry, notices + more
+                    return entry, list(dict.fromkeys(notices + more))
         finally:
             self.preparing -= 1
 

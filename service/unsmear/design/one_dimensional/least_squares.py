@@ -44,7 +44,7 @@ class InverseDesign(FirDesign):
 def inverse(
     channel: Annotated[
         ArrayLike,
-        Argument("the impulse response to undo: a file, or a list such as 1,0.5", kind="taps"),
+        Argument("the impulse response to undo: a file, or a list such as 1,0.5", kind="response"),
     ],
     length: Annotated[
         int,
@@ -84,6 +84,16 @@ def inverse(
     positions: Annotated[
         Sequence[ArrayLike], Argument("more responses for the same filter", kind="responses")
     ] = (),
+    pre_echo_db: Annotated[
+        float | None,
+        Argument("correct phase, but keep all that is 5 ms early under this level: -60", -200, 0),
+    ] = None,
+    subwoofer: Annotated[
+        Sequence[int],
+        Argument(
+            "columns, from 1, to line up with the others and correct in their sum", kind="columns"
+        ),
+    ] = (),
 ) -> FirDesign:
     """Minimise `|channel * w - target|^2 + regularize |w|^2`; `.error` is the first term.
 
@@ -114,11 +124,18 @@ def inverse(
         "max_boost_db": max_boost_db,
         "target_curve": target_curve,
         "smoothing": smoothing,
+        "pre_echo_db": pre_echo_db,
     }
-    if others or minimum_phase or any(value is not None for value in room.values()):
+    if others or subwoofer or minimum_phase or any(value is not None for value in room.values()):
         room |= {"regularize": regularize, "rate": rate, "minimum_phase": minimum_phase}
         room["target"] = None if target is None else wanted
-        return _corrected([response, *others], length, start, room)
+        from unsmear.design.rooms.loudspeakers import correct_each, correct_sums
+
+        groups = [list(group) for group in zip(*map(_columns, [response, *others]), strict=True)]
+        if subwoofer:
+            return correct_sums(groups, subwoofer, length, start, room)
+        design = correct_each(groups, length, start, room)
+        return design if response.ndim == 2 else replace(design, taps=design.taps[:, 0])
 
     problems = [Deconvolution(column, length, wanted, regularize) for column in columns]
     curve, done = None, 0
@@ -143,29 +160,6 @@ def _mean_costs(problems: list[Deconvolution], steps: int) -> np.ndarray:
         with progress.part(index, steps):
             total = total + problem.costs()
     return total / len(problems)
-
-
-def _corrected(
-    responses: list[np.ndarray], length: int, delay: int | None, room: dict[str, Any]
-) -> FirDesign:
-    from unsmear.design.rooms.correction import correct
-
-    groups = list(zip(*map(_columns, responses), strict=True))
-    designs = []
-    for index, group in enumerate(groups):
-        with progress.part(index, len(groups)):
-            designs.append(correct(list(group), length, delay=delay, **room))
-        if delay is None and not room["minimum_phase"]:
-            delay = round(designs[0].delay)
-    if responses[0].ndim == 1:
-        return designs[0]
-    return replace(
-        designs[0],
-        taps=np.stack([design.taps for design in designs], axis=1),
-        error=float(np.mean([design.error for design in designs])),
-        deviation_db=max(design.deviation_db for design in designs),
-        uncorrected_deviation_db=max(design.uncorrected_deviation_db for design in designs),
-    )
 
 
 def _columns(response: np.ndarray) -> list[np.ndarray]:

@@ -9,6 +9,7 @@ import scipy
 from unsmear.design.arguments import real_number
 from unsmear.design.progress import part, report
 from unsmear.design.result import FirDesign, to_db
+from unsmear.design.rooms import pre_echo
 from unsmear.design.rooms import target_curve as goal
 from unsmear.design.rooms.spectra import Grid, arrival, faded_phase, peak_gain
 from unsmear.design.solvers.toeplitz import solve_hermitian
@@ -32,9 +33,14 @@ class Correction(FirDesign):
     #: The furthest that a third octave in the band is from the target, with the filter and without.
     deviation_db: float
     uncorrected_deviation_db: float
+    #: If it was limited: the most that comes over 5 ms before the corrected response's peak.
+    pre_echo_db: float | None = None
+    #: Each subwoofer's delay in samples, against the other loudspeakers, and its sign.
+    subwoofers: tuple[tuple[int, int], ...] = ()
 
     def figures(self) -> dict[str, Any]:
-        names = ("level_db", "deviation_db", "uncorrected_deviation_db")
+        names: tuple[str, ...] = ("level_db", "deviation_db", "uncorrected_deviation_db")
+        names += ("pre_echo_db",) * (self.pre_echo_db is not None)
         return {**super().figures(), **{name: getattr(self, name) for name in names}}
 
 
@@ -51,6 +57,7 @@ def correct(
     target_curve: Any = None,
     smoothing: float | None = None,
     minimum_phase: bool = False,
+    pre_echo_db: float | None = None,
 ) -> Correction:
     """One filter for the responses measured at one or more positions.
 
@@ -60,12 +67,14 @@ def correct(
     on which the positions agree. The taps minimise the integral of P |W - ideal|^2.
 
     `delay` counts from the start of the first response; one before the sound arrives is raised
-    to its arrival. `smoothing` is in octaves.
+    to its arrival. `smoothing` is in octaves. For `pre_echo_db`, see `pre_echo.with_phase`.
     """
     target = np.ones(1) if target is None else target / np.abs(target).max()
     is_complex = any(np.iscomplexobj(signal) for signal in (*channels, target))
     edges = goal.band_of(band, rate, is_complex)
     limit = goal.boost_limit(max_boost_db)
+    if pre_echo_db is not None and (minimum_phase or is_complex):
+        raise bad_setting("pre_echo_db", "is for real filters that correct phase; leave it out")
     if smoothing is not None:
         smoothing = real_number("smoothing", smoothing, 0, 4)
     grid = _grid_for(channels, max(length, len(target)), is_complex)
@@ -75,33 +84,47 @@ def correct(
 
     weights, share = goal.band_weights(grid, edges), goal.band_share(grid, edges)
     wanted = grid.spectrum(target) * grid.delay(-arrival(target))
+    # Beyond the band the curve stays at its edge's level, or there would be a step.
+    at = grid.frequencies.clip(*edges or (-1, 1))
+    curve = np.interp(at, grid.frequencies, goal.curve_gain(grid, target_curve, rate))
     if target_curve is not None:
-        wanted *= grid.minimum_phase(goal.curve_gain(grid, target_curve, rate))
+        wanted *= grid.minimum_phase(curve)
     wanted /= goal.mean_level(grid, abs(wanted) ** 2, weights)
     mean, measured, level = _combined(grid, channels, weights)
     power = grid.smooth(measured, smoothing) if smoothing else measured
 
     gain = abs(wanted) * np.sqrt(power) / (power + regularize / level / level)
     gain = gain.clip(1e-6, min(limit or _MOST_GAIN, _MOST_GAIN))
-    ideal = grid.minimum_phase(gain**share)
-    if not minimum_phase:
+    beyond = curve / goal.mean_level(grid, curve**2, weights)
+    ideal = grid.minimum_phase(gain**share * beyond.clip(1e-6, limit or _MOST_GAIN) ** (1 - share))
+    if pre_echo_db is not None:
+        lead = pre_echo.lead_for(length, rate) if lead is None else lead
+    elif not minimum_phase:
         ideal *= _all_pass(grid, mean / np.sqrt(measured), ideal * wanted.conj(), share, smoothing)
     if lead is None:
         lead = 0 if minimum_phase else _best_lead(grid, ideal, length, bool(smoothing))
         lead = max(lead, min(-earliest, length - 1))
 
     # A minimum-phase filter that is asked for a delay starts with zeros.
-    zeros = lead if minimum_phase else 0
+    is_causal = minimum_phase or pre_echo_db is not None
+    zeros = lead if is_causal else 0
     weight = np.maximum(power, 1e-4)
     if limit:  # or the fit would be careless just where it is closest to the limit
         weight = np.maximum(weight, (gain / limit) ** 4)
     weight = weight**share * _OUTSIDE_WEIGHT ** (1 - share)
     with part(0, 2):
         taps = _fit(grid, ideal * grid.delay(lead - zeros), weight, power, length - zeros)
-    if minimum_phase:
+    if is_causal:
         taps = grid.signal(grid.minimum_phase(abs(grid.spectrum(taps))))[: len(taps)]
     with part(1, 2):
         taps = np.pad(limited_gain(grid, taps, limit) if limit else taps, (zeros, 0))
+    early = None
+    if pre_echo_db is not None and rate:
+        heard = mean * wanted.conj() / abs(wanted) / np.sqrt(power)
+        taps, early = pre_echo.with_phase(
+            grid, taps, lead, heard, share, channels, rate, pre_echo_db,
+            lambda each: limited_gain(grid, each, limit) if limit else each,
+        )  # fmt: skip
 
     response = grid.spectrum(taps) * grid.delay(-lead)
     inside, aim = weights > 0, abs(wanted) ** 2
@@ -115,6 +138,7 @@ def correct(
         taps=taps,
         error=max(float(error / aim[inside].sum()), 0.0),
         delay=earliest + lead,
+        pre_echo_db=early,
         level_db=20 * float(np.log10(level)),
         deviation_db=_deviation(grid, corrected, aim, inside),
         uncorrected_deviation_db=_deviation(grid, measured, aim, inside),

@@ -104,6 +104,16 @@ def curve_gain(grid: Grid, curve: Any, rate: float | None) -> np.ndarray:
     return 10 ** (np.interp(at, known, level - level.max()) / 20)
 
 
+def minimum_phase_taps(curve: Any, rate: float) -> np.ndarray:
+    """The filter that has a curve's gain. It lasts about 2/3 s, which resolves 1.5 Hz."""
+    length = 2 ** int(np.clip(np.round(np.log2(rate * 2 / 3)), 10, 17))
+    grid, points = Grid(8 * length, False), curve_points(curve)
+    gain = curve_gain(grid, points, rate) * 10 ** (points[:, 1].max() / 20)
+    taps = grid.signal(grid.minimum_phase(gain))[:length]
+    taps[length // 2 :] *= np.hanning(length + 1)[length // 2 : -1]
+    return taps[: np.flatnonzero(np.abs(taps) > 1e-9 * np.abs(taps).max())[-1] + 1]
+
+
 def _needed(rate: float | None, setting: str) -> float:
     if rate is None:
         raise bad_setting("rate", f"is missing, and {setting} is in Hz; give the samples a second")

@@ -16,6 +16,7 @@ from unsmear.formats.text.decoding import Notice
 
 #: Extensions of files with no header, and the sample type of those that tell it.
 RAW_SUFFIXES = {".raw": None, ".pcm": None, ".bin": None, ".f32": "float32", ".f64": "float64"}
+RAW_SUFFIXES[".dbl"] = "float64"
 _MAX_VARIABLES = 1000
 _MAT_NUMBERS = ("double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)))
 # Bytes a sample, and the bits that an integer uses.

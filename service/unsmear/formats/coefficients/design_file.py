@@ -75,7 +75,7 @@ def _stored(value: Any) -> Any:
 def _restored(value: Any) -> Any:
     if isinstance(value, dict):
         return np.array(value["real"], float) + 1j * np.array(value["imag"], float)
-    if not isinstance(value, list):
+    if not isinstance(value, list) or (value and all(isinstance(row, dict) for row in value)):
         return value
     array = np.array(value, float)
     if array.size == 0 or array.ndim > 2:

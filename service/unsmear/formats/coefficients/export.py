@@ -11,8 +11,12 @@ import numpy as np
 
 from unsmear.errors import InputError
 from unsmear.formats.atomic_write import replacing
+from unsmear.formats.coefficients.binary import RAW_SUFFIXES
 from unsmear.formats.coefficients.design_file import DesignFile, design_text
 from unsmear.formats.coefficients.export_c import c_header
+from unsmear.formats.imports.equalizer_apo import filter_list_text
+
+MAX_CHANNEL_FILES = 32
 
 
 def check_export(path: Path) -> None:
@@ -20,9 +24,22 @@ def check_export(path: Path) -> None:
         raise InputError(f"the format of {path} is unknown; end it in {', '.join(_WRITERS)}")
 
 
+def channel_files(design: DesignFile, path: Path) -> list[Path]:
+    """BruteFIR and CamillaDSP take only one channel from a text or raw file."""
+    taps = np.asarray(design.settings.get("taps", ()))
+    if design.node != "fir" or taps.ndim < 2 or path.suffix.lower() not in (".txt", *RAW_SUFFIXES):
+        return []
+    count = taps.shape[1] if 1 < taps.shape[1] <= MAX_CHANNEL_FILES else 0
+    return [path.with_stem(f"{path.stem}-{channel}") for channel in range(1, count + 1)]
+
+
 def export(design: DesignFile, path: Path) -> None:
     """The file is whole or untouched, so a pipeline never loads half a filter."""
     check_export(path)
+    if design.node == "peq" and path.suffix.lower() not in (".txt", ".json"):
+        raise InputError(f"{path} cannot hold a parametric EQ; write a .txt or a .json file")
+    for column, own in enumerate(channel_files(design, path)):
+        export(design._replace(settings={"taps": design.settings["taps"][:, column]}), own)
     content = _WRITERS[path.suffix.lower()](design, path)
     try:
         with replacing(path, f".{path.name}.{os.getpid()}") as draft:
@@ -57,6 +74,8 @@ def _as_text(design: DesignFile, path: Path) -> bytes:
     def line(row: np.ndarray) -> str:
         return " ".join(repr(value).strip("()") for value in row.tolist()) + "\n"
 
+    if design.node == "peq":
+        return filter_list_text(**design.settings).encode()
     settings = {key: np.asarray(value) for key, value in design.settings.items()}
     if settings.keys() == {"b", "a"}:
         return f"b: {line(settings['b'])}a: {line(settings['a'])}".encode()
@@ -113,6 +132,6 @@ _WRITERS: dict[str, Callable[[DesignFile, Path], bytes]] = {
     ".txt": _as_text,
     ".mat": _as_mat,
     **dict.fromkeys((".f32", ".raw", ".pcm"), partial(_as_raw, "<f4")),
-    ".f64": partial(_as_raw, "<f8"),
+    **dict.fromkeys((".f64", ".dbl"), partial(_as_raw, "<f8")),
     ".h": c_header,
 }

@@ -28,6 +28,7 @@ from unsmear.formats.coefficients.plain_text import table_in, taps_text
 from unsmear.formats.coefficients.resampling import convert_rate, deviation, share_above
 from unsmear.formats.coefficients.touchstone import is_touchstone, read_touchstone
 from unsmear.formats.imports.equalizer_apo import lists_filters, read_filter_list
+from unsmear.formats.imports.level_table import LevelsError, levels_in
 from unsmear.formats.signals.file_types import open_signal
 from unsmear.formats.signals.reader import NO_HINTS, Hints
 from unsmear.formats.text.decoding import Notice, unreadable
@@ -181,6 +182,17 @@ def _from_text(path: Path, notice: Notice, hints: TapsHints) -> Coefficients:
         filters, preamp_db = read_filter_list(path, notice)
         settings = {"filters": list(filters.values()), "preamp_db": preamp_db}
         return Coefficients("peq", settings, details={"format": "parametric EQ text"})
+    if (
+        hints.kind is None
+        and not hints.columns
+        and (points := levels_in(path, text, hints)) is not None
+    ):
+        raise LevelsError(
+            f"{path} is a table of frequency and level, which would play far too loud as taps; "
+            "give it to `design inverse` as the response or as --target-curve, or to `measure` as "
+            f"--calibration. If it is taps after all, {how_to_set('kind: fir')}",
+            points,
+        )
     if has_labels(text):
         return read_labelled(path, text, notice, hints)
     table, names = table_in(path, text, notice, hints)
@@ -194,7 +206,7 @@ def _refuse_lossy(path: Path, notice: Notice, hints: TapsHints) -> Coefficients:
 
 
 _READERS: dict[str, Callable[[Path, Notice, TapsHints], Coefficients]] = {
-    **dict.fromkeys((".npy", ".wav", ".flac"), _from_signal),
+    **dict.fromkeys((".npy", ".wav", ".irs", ".flac"), _from_signal),
     **dict.fromkeys(RAW_SUFFIXES, read_raw),
     ".json": _from_design,
     ".mat": read_mat,

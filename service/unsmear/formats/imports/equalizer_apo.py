@@ -5,8 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from unsmear.design.one_dimensional.biquads import FULL_SLOPE
+from unsmear.design.one_dimensional.biquads import FULL_SLOPE, slope_of_q
 from unsmear.errors import InputError, shown
+from unsmear.formats.imports.minidsp import lists_biquads, read_biquads
+from unsmear.formats.speakers import speaker_named
 from unsmear.formats.text.decoding import read_text
 from unsmear.formats.text.numbers import parse_real
 
@@ -26,14 +28,15 @@ _TYPES = {
 }
 # What Equalizer APO takes when a line gives no width.
 _SHELF_SLOPE, _NOTCH_Q = 10.8, 30.0
-# SL and SR are missing because their place differs between 5.1 and 7.1.
-_CHANNELS = {"L": 1, "R": 2, "C": 3, "LFE": 4, "SUB": 4, "RL": 5, "RR": 6}
+# The others keep their names, since their places differ from one layout to the next.
+_FIRST_CHANNELS = {"FL": 1, "FR": 2}
+_IMPORT = "convert the file with `unsmear import`, or "
 _REMEDIES = {
-    "graphiceq": "use the ParametricEQ file, or give the impulse response to a `fir` node",
-    "include": "paste that file's lines in its place, or load it in a second `peq` node",
-    "convolution": "remove the line, and give its file to a `fir` node as `taps`",
-    "delay": "remove the line, and use a `delay` node",
-    "copy": "remove the line, and use a `mix` node",
+    "graphiceq": _IMPORT + "use the ParametricEQ file",
+    "include": _IMPORT + "paste that file's lines in its place",
+    "convolution": _IMPORT + "give its file to a `fir` node as `taps`",
+    "delay": _IMPORT + "use a `delay` node",
+    "copy": _IMPORT + "use a `mix` node",
     **dict.fromkeys(
         ("device", "stage", "if", "elseif", "else", "endif", "eval"),
         "remove the line, and keep only the filters that should apply",
@@ -65,11 +68,14 @@ class FilterList(NamedTuple):
 
 def read_filter_list(path: Path, notice: Callable[[str], None]) -> FilterList:
     """Any command that would change the sound and cannot be honoured is refused."""
-    lines = [" ".join(line.partition("#")[0].split()) for line in _text_of(path).split("\n")]
-    reader = _Reader({match[1] for line in lines for match in _DECIMAL_MARK.finditer(line)})
+    text = text_of(path)
+    if lists_biquads(text):
+        return FilterList(read_biquads(path, text, notice), 0.0)
+    lines, reader = reader_for(text)
+    reader.is_autoeq = path.stem.lower().endswith("parametriceq")
     for reader.line_number, line in enumerate(lines, 1):
         try:
-            reader.parse_line(line.replace("\u2212", "-"))
+            reader.parse_line(line)
         except ValueError as error:
             raise InputError(f"{path}, line {reader.line_number}: {error}") from None
     if not reader.found_any:
@@ -84,11 +90,31 @@ def read_filter_list(path: Path, notice: Callable[[str], None]) -> FilterList:
     return FilterList(reader.filters, reader.preamp_db)
 
 
+def reader_for(text: str) -> tuple[list[str], "LineReader"]:
+    """The lines, without comments, and what reads them."""
+    rows = text.replace("\u2212", "-").split("\n")
+    lines = [" ".join(line.partition("#")[0].split()) for line in rows]
+    return lines, LineReader({match[1] for line in lines for match in _DECIMAL_MARK.finditer(line)})
+
+
+def filter_list_text(filters: list[dict[str, Any]], preamp_db: float) -> str:
+    """Of peaks and shelves that have a `q`."""
+    codes = {"peaking": "PK", "lowshelf": "LSC", "highshelf": "HSC"}
+    lines = [
+        f"Filter {number}: ON {codes[each['type']]} Fc {each['frequency']:.1f} Hz "
+        f"Gain {each['gain_db']:.2f} dB Q {each['q']:.3f}\n"
+        for number, each in enumerate(filters, 1)
+    ]
+    return "".join([f"Preamp: {preamp_db:.2f} dB\n", *lines])
+
+
 def lists_filters(text: str) -> bool:
-    return bool(re.search(r"^[ \t]*(?:filter[ \t\d]*:[ \t]*o[nf]|preamp:)", text, re.I | re.M))
+    return lists_biquads(text) or bool(
+        re.search(r"^[ \t]*(?:filter[ \t\d]*:[ \t]*o[nf]|preamp:)", text, re.I | re.M)
+    )
 
 
-def _text_of(path: Path) -> str:
+def text_of(path: Path) -> str:
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not an ordinary file; name a file of filters")
     if path.suffix.lower() in (".wav", ".flac", ".npy"):
@@ -97,15 +123,17 @@ def _text_of(path: Path) -> str:
     return read_text(path, MAX_BYTES)
 
 
-class _Reader:
+class LineReader:
     def __init__(self, decimal_marks: set[str]) -> None:
         self.filters: dict[int, dict[str, Any]] = {}
         self.preamp_db = 0.0
         self.remarks: list[str] = []
         self.found_any = False
         self.line_number = 0
+        #: AutoEq's older lists write LS and HS with a Q, and mean the shelf's middle.
+        self.is_autoeq = False
         self._decimal_marks = decimal_marks
-        self._channels: list[int] | None = None
+        self._channels: list[int | str] | None = None
         self._in_rew_header = False
 
     def parse_line(self, line: str) -> None:
@@ -190,9 +218,12 @@ class _Reader:
                 self._remark(f"{code} has no gain, so the one given was left out")
         elif "gain_db" not in entry:
             raise ValueError("the gain is missing; add one, as in 'Gain -3 dB'")
-        if code in ("LS", "HS") and entry.get("slope", 0) > 0:
+        width = entry.get("slope", 0 if self.is_autoeq else entry.get("q", 0))
+        if code in ("LS", "HS") and width > 0:
             # Here Fc is the corner at which the shelf leaves its full gain, not its middle.
-            decades = min(abs(entry["gain_db"]) / 80 * FULL_SLOPE / entry["slope"], 30)
+            gain = min(abs(entry["gain_db"]), 1000)
+            slope = entry.get("slope") or slope_of_q(max(entry["q"], 1e-9), gain)
+            decades = min(gain / 80 * FULL_SLOPE / slope, 30)
             entry["frequency"] *= 10 ** (decades if code == "LS" else -decades)
         elif not has_width:
             if kind in ("peaking", "allpass"):
@@ -232,14 +263,19 @@ def _number(text: str) -> float:
         raise ValueError(f"{shown(text)} is not a number; write one like 1275.5") from None
 
 
-def _channels_in(text: str) -> list[int] | None:
+def _channels_in(text: str) -> list[int | str] | None:
     words = text.upper().replace(",", " ").split()
     if "ALL" in words:
         return None
+    channels: set[int | str] = set()
     for word in words or [""]:
-        if word not in _CHANNELS and not re.fullmatch(r"[1-9][0-9]{0,4}", word):
+        if name := speaker_named(word):
+            channels.add(_FIRST_CHANNELS.get(name, name))
+        elif re.fullmatch(r"[1-9][0-9]{0,4}", word):
+            channels.add(int(word))
+        else:
             raise ValueError(
-                f"{shown(word)} is not a channel with a fixed place; "
-                f"use all, {', '.join(_CHANNELS)}, or numbers from 1"
+                f"{shown(word)} is not a channel; use all, L, R, C, LFE, RL, RR, SL, SR, RC, "
+                "or numbers from 1"
             )
-    return sorted({_CHANNELS[word] if word in _CHANNELS else int(word) for word in words})
+    return sorted(channels, key=lambda each: (isinstance(each, str), each))

@@ -26,7 +26,7 @@ _TITLE = re.compile(r"\S+(?: (?:in|/) \S+| [(\[][^)\]]*[)\]])?")
 
 
 def read_response_text(
-    path: Path, hints: Hints, notice: Callable[[str], None]
+    path: Path, hints: Hints, notice: Callable[[str], None], least: int = 2
 ) -> tuple[np.ndarray, list[str] | None, list[int]]:
     """The rows, with NaN for a cell that is no number; the titles; and each row's line."""
     if not path.is_file():
@@ -42,10 +42,10 @@ def read_response_text(
             lines[number] = re.sub(r"\s#\s.*", "", bare).strip()  # also after a word
         elif not lines:
             heading.append(line[sign.end() :] if (sign := _COMMENT.match(line)) else line)
-    if not 2 <= len(lines) <= MAX_ROWS:
+    if not least <= len(lines) <= MAX_ROWS:
         raise InputError(
             f"{path} has {len(lines):,} row(s) of numbers; "
-            f"give from 2 to {MAX_ROWS:,} of frequency, magnitude and phase"
+            f"give from {least} to {MAX_ROWS:,} of frequency, magnitude and phase"
         )
     separator = _separator(list(lines.values())[:1000])
     rows = [_cells(line, separator) for line in lines.values()]

@@ -21,6 +21,7 @@ from unsmear.formats.text.decoding import unreadable
 TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".log", ".asc")
 READERS: dict[str, type[Reader]] = {
     ".wav": WavReader,
+    ".irs": WavReader,
     ".flac": AudioReader,
     ".ogg": AudioReader,
     ".npy": NpyReader,

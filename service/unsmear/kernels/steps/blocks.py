@@ -8,10 +8,15 @@ from unsmear.kernels.simd.vectors import Pointer, pointer, routine
 
 @brief_kernel
 def scale(x: np.ndarray, y: np.ndarray, factor: np.ndarray) -> None:
-    """y = factor[0] x."""
+    """By one factor, or by one for each channel."""
     source, to, by = pointer(x, 0), pointer(y, 0), factor[0]
-    for i in range(x.size):
-        to[i] = by * source[i]
+    if len(factor) == 1:
+        for i in range(x.size):
+            to[i] = by * source[i]
+    else:
+        for n in range(len(x)):
+            for c in range(len(factor)):
+                y[n, c] = factor[c] * x[n, c]
 
 
 @bare_kernel
@@ -88,3 +93,24 @@ def silence_faults(x: np.ndarray) -> None:
     for i in range(x.size):
         if not np.isfinite(values[i]):
             values[i] = 0
+
+
+@bare_kernel
+def delay_channels(
+    x: np.ndarray,
+    y: np.ndarray,
+    ring: np.ndarray,
+    written: int,
+    starts: np.ndarray,
+    taps: np.ndarray,
+) -> None:
+    """y[n, c] = sum over k of taps[c, k] x[n - starts[c, 0] - k, c], for starts[c, 1] taps."""
+    size = len(ring)
+    for n in range(len(x)):
+        newest = (written + n) % size
+        for c in range(x.shape[1]):
+            ring[newest, c], at = x[n, c], newest - starts[c, 0]
+            total = taps[c, 0] * ring[at, c]
+            for k in range(1, starts[c, 1]):
+                total += taps[c, k] * ring[at - k, c]  # an index below 0 wraps round
+            y[n, c] = total

@@ -11,14 +11,13 @@ from unsmear.errors import bad_setting, shown
 from unsmear.nodes.channels.multipath import LTE, PROAKIS, Paths
 from unsmear.nodes.core.settings import fixed, live
 from unsmear.nodes.core.values import (
-    DEFAULT_RATE,
     Context,
     Samples,
     Taps,
     context_of,
     to_array,
+    to_exact_samples,
     to_number,
-    to_samples,
 )
 from unsmear.nodes.filters.fir import TAPS_DESCRIPTION, FirSettings
 from unsmear.nodes.filters.iir import Polynomial
@@ -41,16 +40,11 @@ def _one_a_path(value: object) -> list[Any]:
 
 
 def _delay(value: object, rate: float | None) -> float:
-    # Counting in billionths of a sample keeps the fraction that `to_samples` rounds away.
-    parts = 10**9
     try:
-        delay = to_number(value.removesuffix("samples") if isinstance(value, str) else value)
+        delay = to_exact_samples(value, rate)
     except ValueError:
-        try:
-            delay = to_samples(value, (rate or DEFAULT_RATE) * parts) / parts
-        except ValueError:
-            delay = -1
-    if isinstance(delay, complex) or not 0 <= delay <= MAX_SPAN:
+        delay = -1
+    if not 0 <= delay <= MAX_SPAN:
         raise ValueError(
             f"{shown(value)} is not a delay of 0 to {MAX_SPAN:,} samples; "
             "write samples such as 2.5, or a time such as '30 ns'"

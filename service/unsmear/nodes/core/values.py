@@ -4,12 +4,21 @@ import cmath
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WithJsonSchema,
+    WrapValidator,
+)
 
 from unsmear.design.result import Design
 from unsmear.errors import bad_setting, shown
@@ -66,6 +75,16 @@ class Context:
             return self.input_file(value, setting), TapsHints()
         hints = hints_from(value)
         return self.input_file(value["path"], setting), hints
+
+
+def to_exact_samples(value: object, rate: float | None) -> float:
+    """As `to_samples`, but it keeps the part of a sample."""
+    parts = 10**9
+    with suppress(ValueError):
+        number = to_number(value.removesuffix("samples") if isinstance(value, str) else value)
+        if not isinstance(number, complex):
+            return number
+    return to_samples(value, (rate or DEFAULT_RATE) * parts) / parts
 
 
 def to_samples(value: object, rate: float | None) -> int:
@@ -213,7 +232,7 @@ def _folder(value: object, info: ValidationInfo) -> Path:
     return path
 
 
-def _taps(value: object, info: ValidationInfo) -> np.ndarray:
+def to_taps(value: object, info: ValidationInfo) -> np.ndarray:
     if isinstance(value, list | tuple) and value and _names_a_file(value[0]):
         return _taps_by_channel(value, info)
     if not isinstance(value, str | os.PathLike | Mapping):
@@ -235,6 +254,31 @@ def _grid(value: object, info: ValidationInfo) -> np.ndarray:
     return to_array(read_grid(path, context.notices.append, hints))
 
 
+def _one_or_each(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+    if not isinstance(value, list | tuple) and not np.ndim(value):
+        return handler(value)
+    if not 0 < len(value) <= MAX_CHANNELS:
+        raise ValueError(f"is a list of {len(value):,}; give one value, or one for each channel")
+    return [handler(item.item() if isinstance(item, np.generic) else item) for item in value]
+
+
+#: Last in an `Annotated`: the setting also takes a list, with a value for each channel.
+FOR_EACH_CHANNEL = WrapValidator(_one_or_each)
+
+
+def check_each_channel(settings: Any, channels: int, *keys: str) -> None:
+    for key in keys:
+        if (
+            channels
+            and isinstance(value := getattr(settings, key), list)
+            and len(value) != channels
+        ):
+            raise bad_setting(
+                key,
+                f"has {len(value)} value(s) for {channels} channel(s); give one, or one for each",
+            )
+
+
 def _schema(kind: str, *types: str) -> WithJsonSchema:
     return WithJsonSchema({"type": list(types) if types[1:] else types[0], "format": kind})
 
@@ -247,7 +291,7 @@ Number = Annotated[
     float | complex, PlainValidator(to_number), _schema("number", "number", "string")
 ]
 #: `(length,)` or `(length, channels)`, from a list or from one or more files, at the stream's rate.
-Taps = Annotated[np.ndarray, PlainValidator(_taps), _schema("taps", "array", "string", "object")]
+Taps = Annotated[np.ndarray, PlainValidator(to_taps), _schema("taps", "array", "string", "object")]
 #: Unlike `Taps`, a file keeps its shape and is never converted in rate.
 Grid = Annotated[np.ndarray, PlainValidator(_grid), _schema("grid", "array", "string")]
 InputFile = Annotated[Path, PlainValidator(input_file), _schema("file", "string")]

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from unsmear.errors import bad_setting
 from unsmear.nodes.core.engine import Engine
@@ -11,16 +13,20 @@ from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.settings import Settings, live
 from unsmear.nodes.core.steps import Steps
 from unsmear.nodes.core.stream import Ports, Stream
-from unsmear.nodes.core.values import Number
+from unsmear.nodes.core.values import FOR_EACH_CHANNEL, Number, check_each_channel
 
 
 class GainSettings(Settings):
-    gain: Number = live(1.0, "linear factor, real or complex")
-    gain_db: float = live(0.0, "further gain, in dB", ge=-300, le=300)
+    gain: Annotated[Number, FOR_EACH_CHANNEL] = live(1.0, "linear factor, real or complex")
+    gain_db: Annotated[float, Field(ge=-300, le=300), FOR_EACH_CHANNEL] = live(
+        0.0, "further gain, in dB"
+    )
+    mute: Annotated[bool, FOR_EACH_CHANNEL] = live(False, "give silence")
 
     @property
-    def factor(self) -> float | complex:
-        return self.gain * 10 ** (self.gain_db / 20)
+    def unmuted(self) -> np.ndarray:
+        """The factor: one, or one for each channel."""
+        return np.atleast_1d(np.multiply(self.gain, 10 ** (np.array(self.gain_db) / 20)))
 
 
 class GainEngine(Engine[GainSettings]):
@@ -28,7 +34,8 @@ class GainEngine(Engine[GainSettings]):
         from unsmear.kernels.steps.blocks import scale
 
         super().__init__(settings, ports)
-        self.factor, self._scale = np.array([settings.factor], self.dtype), scale
+        self.factor = np.where(settings.mute, 0, settings.unmuted).astype(self.dtype)
+        self._scale = scale
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         y = np.empty(x.shape, self.dtype)
@@ -42,7 +49,10 @@ class GainEngine(Engine[GainSettings]):
 
 
 class Gain(Node[GainSettings]):
-    """Gain: y[n] = gain * 10^(gain_db / 20) * x[n]."""
+    """Gain: y[n] = gain * 10^(gain_db / 20) * x[n], or 0 with `mute`.
+
+    Each setting is one value, or a list with one for each channel.
+    """
 
     type_name = "gain"
     settings_class = GainSettings
@@ -52,6 +62,7 @@ class Gain(Node[GainSettings]):
     def output_of(
         cls, settings: GainSettings, stream: Stream, others: tuple[Stream, ...]
     ) -> Stream:
-        if abs(settings.factor) > 1e30:
-            raise bad_setting("gain", f"a factor of {settings.factor:g} is past the limit of 1e30")
-        return replace(stream, is_complex=stream.is_complex or isinstance(settings.gain, complex))
+        check_each_channel(settings, stream.channels, "gain", "gain_db", "mute")
+        if (most := np.abs(settings.unmuted).max()) > 1e30:
+            raise bad_setting("gain", f"a factor of {most:g} is past the limit of 1e30")
+        return replace(stream, is_complex=stream.is_complex or np.iscomplexobj(settings.gain))

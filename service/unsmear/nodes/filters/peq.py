@@ -8,7 +8,9 @@ import numpy as np
 
 from unsmear.design.one_dimensional.biquads import flat_gain
 from unsmear.errors import InputError, SettingsError, bad_setting
+from unsmear.formats.coefficients.design_file import read_design
 from unsmear.formats.imports.equalizer_apo import read_filter_list
+from unsmear.formats.speakers import NAMES
 from unsmear.nodes.core.settings import Settings, live
 from unsmear.nodes.core.steps import Steps
 from unsmear.nodes.core.stream import Ports, Stream
@@ -22,6 +24,7 @@ from unsmear.nodes.filters.iir_base import (
 )
 from unsmear.nodes.filters.peq_filter import MAX_GAIN_DB, PeqFilter
 from unsmear.nodes.filters.sections import Sections
+from unsmear.nodes.filters.speakers import columns_of, number_of, speakers_of, with_speakers
 
 MAX_FILTERS = 256
 #: On any one channel.
@@ -39,7 +42,8 @@ class PeqSettings(Settings):
     )
     preamp_db: float = live(0.0, "a gain on every channel", ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
     path: InputFile | None = live(
-        None, "an AutoEq, Equalizer APO or REW file; it gives `filters`, and `preamp_db` if unset"
+        None,
+        "an AutoEq, Equalizer APO, REW, miniDSP or design file; it gives `filters` and `preamp_db`",
     )
 
     @classmethod
@@ -57,6 +61,10 @@ class PeqSettings(Settings):
 
 
 def _settings_in(path: Path, context: Context) -> dict[str, Any]:
+    if path.suffix.lower() == ".json":
+        if (design := read_design(path)).node != "peq":
+            raise InputError(f"{path} is for a `{design.node}` node; make one with `design peq`")
+        return design.settings
     filters, preamp_db = read_filter_list(path, context.notices.append)
     if len(filters) > MAX_FILTERS:
         raise InputError(f"{path} is past the limit of {MAX_FILTERS} filters; use fewer")
@@ -77,17 +85,18 @@ class Group(NamedTuple):
     sections: Sections
 
 
-def groups_of(settings: PeqSettings, rate: float, channels: int) -> list[Group]:
+def groups_of(settings: PeqSettings, stream: Stream) -> list[Group]:
     """In order of their first channel."""
-    rows, only = {}, {}
+    rows, only, rate, channels = {}, {}, stream.rate, max(stream.channels, 1)
+    speakers = speakers_of(stream) if stream.channels else NAMES
     for index, entry in enumerate(settings.filters):
         if entry.enabled:
             try:
                 rows[index] = entry.rows(rate)
+                if entry.channels:
+                    only[index] = {number_of(each, speakers) for each in entry.channels}
             except SettingsError as error:
                 raise SettingsError(p.under("filters", index) for p in error.problems) from None
-            if entry.channels:
-                only[index] = set(entry.channels)
     members: dict[tuple[int, ...], list[int]] = {}
     for channel in range(channels):
         own = tuple(index for index, chosen in only.items() if channel + 1 in chosen)
@@ -131,12 +140,12 @@ class PeqEngine(RecursiveEngine[PeqSettings]):
     @staticmethod
     def sections_of(settings: PeqSettings, rate: float) -> Sections:
         """Those of the first channel."""
-        return groups_of(settings, rate, 1)[0].sections
+        return groups_of(settings, Stream(rate, 0))[0].sections
 
     def __init__(self, settings: PeqSettings, ports: Ports) -> None:
         super().__init__(settings, ports)
         channels = ports.input.channels
-        groups = groups_of(settings, ports.input.rate, channels)
+        groups = groups_of(settings, ports.input)
         self._branches = [_Branch(group, self.dtype, channels) for group in groups]
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
@@ -207,9 +216,11 @@ class Peq(RecursiveNode[PeqSettings]):
     """Parametric equalizer (PEQ): H(z) = 10^(preamp_db / 20) * the product of the filters' H(z).
 
     The filters are the Audio EQ Cookbook's biquads. `type` is peaking, lowshelf, highshelf,
-    lowpass, highpass, bandpass, notch, allpass, linkwitz_riley_lowpass, linkwitz_riley_highpass
-    or gain. `frequency` is in Hz, `bandwidth` in octaves and `slope` in dB an octave; `channels`
-    count from 1. The delay stated is that of the peak of the first channel's impulse response.
+    lowpass, highpass, bandpass, notch, allpass or gain; half of a crossover, as in
+    linkwitz_riley_lowpass or butterworth_highpass; or linkwitz_transform, graphic, or a biquad's
+    own coefficients. `frequency` is in Hz, `bandwidth` in octaves and `slope` in dB an octave;
+    `channels` count from 1. The delay stated is that of the peak of the first channel's impulse
+    response.
 
     >>> bass = {"type": "lowshelf", "frequency": 100, "gain_db": 20}
     >>> Peq(filters=[bass]).process(np.ones(9600))[-1:].round(3)
@@ -227,18 +238,15 @@ class Peq(RecursiveNode[PeqSettings]):
     @classmethod
     def output_of(cls, settings: PeqSettings, stream: Stream, others: tuple[Stream, ...]) -> Stream:
         for index, entry in enumerate(settings.filters):
-            if entry.enabled and (last := max(entry.channels or [0])) > stream.channels:
-                error = bad_setting(
-                    "channels",
-                    f"there is no channel {last}: the input has {stream.channels}, counted from 1; "
-                    "choose among them, or add channels with a `mix` node",
-                )
-                raise SettingsError(p.under("filters", index) for p in error.problems)
-        groups_of(settings, stream.rate, stream.channels)
-        return stream
+            try:
+                columns_of(entry.channels if entry.enabled else None, stream)
+            except SettingsError as error:
+                raise SettingsError(p.under("filters", index) for p in error.problems) from None
+        groups_of(settings, stream)
+        return with_speakers(stream, (each for f in settings.filters for each in f.channels or ()))
 
     @classmethod
     def tail_of(cls, settings: PeqSettings, stream: Stream) -> int:
-        groups = groups_of(settings, stream.rate, max(stream.channels, 1))
+        groups = groups_of(settings, stream)
         longest = max(group.sections.ring_time for group in groups)
         return min(longest, round(MAX_TAIL_SECONDS * stream.rate))

@@ -12,7 +12,7 @@ from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
 from unsmear.errors import InputError, bad_setting
 from unsmear.nodes.core.engine import Engine, S
 from unsmear.nodes.core.node import Node
-from unsmear.nodes.core.settings import Settings
+from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import context_of, to_array
 
@@ -55,6 +55,18 @@ UpsampledTaps = Annotated[
 class RateSettings(Settings):
     """A subclass has a `taps` setting, and says how far the rate goes up and down."""
 
+    attenuation_db: float | None = fixed(
+        None, "how far down aliases are without `taps`, such as 130; left out: 99", ge=40, le=200
+    )
+
+    @property
+    def window(self) -> tuple[int, float]:
+        """The default filter's reach and its Kaiser window's beta, by Kaiser's formulas."""
+        if self.attenuation_db is None:
+            return _REACH, _KAISER_BETA
+        aim = 1.08 * self.attenuation_db + 2  # the formulas fall short, more so when asked for more
+        return math.ceil((aim - 7.95) / (2.285 * 0.2 * math.pi)), 0.1102 * (aim - 8.7)
+
     def factors(self, rate: float) -> tuple[int, int]:
         raise NotImplementedError
 
@@ -66,16 +78,16 @@ class RateSettings(Settings):
 R = TypeVar("R", bound=RateSettings)
 
 
-def _default_delay(up: int, down: int) -> int:
-    return 0 if up == down else _REACH * max(up, down)
+def _default_delay(settings: RateSettings, up: int, down: int) -> int:
+    return 0 if up == down else settings.window[0] * max(up, down)
 
 
-def _default_taps(up: int, down: int) -> np.ndarray:
-    half = _default_delay(up, down)
+def _default_taps(settings: RateSettings, up: int, down: int) -> np.ndarray:
+    half = _default_delay(settings, up, down)
     if half == 0:
         return np.ones(1)
     taps = np.sinc(_CUTOFF * np.arange(-half, half + 1) / max(up, down))
-    taps *= np.kaiser(len(taps), _KAISER_BETA)
+    taps *= np.kaiser(len(taps), settings.window[1])
     return taps * (up / taps.sum())
 
 
@@ -104,7 +116,7 @@ class RateEngine(PolyphaseEngine[R]):
         super().__init__(settings, ports)
         stream, given = ports.input, settings.given_taps
         up, down = settings.factors(stream.rate)
-        self._taps = taps = _default_taps(up, down) if given is None else given
+        self._taps = taps = _default_taps(settings, up, down) if given is None else given
         taps.flags.writeable = False
         if ports.output.is_complex and not stream.is_complex:
             taps = taps.astype(np.complex128)  # the output stays complex if the taps turn real
@@ -137,9 +149,11 @@ class RateNode(Node[R]):
     @classmethod
     def delay_of(cls, settings: R, stream: Stream) -> float:
         taps, (up, down) = settings.given_taps, settings.factors(stream.rate)
-        return (_default_delay(up, down) if taps is None else int(np.abs(taps).argmax())) / up
+        return (
+            _default_delay(settings, up, down) if taps is None else int(np.abs(taps).argmax())
+        ) / up
 
     @classmethod
     def tail_of(cls, settings: R, stream: Stream) -> float:
         taps, (up, down) = settings.given_taps, settings.factors(stream.rate)
-        return (2 * _default_delay(up, down) if taps is None else len(taps) - 1) / up
+        return (2 * _default_delay(settings, up, down) if taps is None else len(taps) - 1) / up

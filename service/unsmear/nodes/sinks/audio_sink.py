@@ -4,10 +4,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from unsmear.devices.discovery import Device
 from unsmear.devices.playback import BridgedPlayback, Pacer, Playback
-from unsmear.devices.portaudio_supervisor import Found
 from unsmear.errors import InputError, bad_setting
 from unsmear.nodes.core.node import Sink
+from unsmear.nodes.core.settings import fixed
 from unsmear.nodes.core.stream import Stream, clock_of
 from unsmear.nodes.transports.audio_device import (
     FAULTS,
@@ -18,7 +19,14 @@ from unsmear.nodes.transports.audio_device import (
 
 
 class AudioSinkSettings(DeviceSettings):
-    def find(self, rate: float | None, channels: int = 1) -> Found:
+    max_gain_db: float | None = fixed(
+        None,
+        "refuse any change that takes the peak gain of the path to here above this",
+        ge=-200,
+        le=200,
+    )
+
+    def find(self, rate: float | None, channels: int = 1) -> Device:
         return self._look_up("output", channels, rate)
 
 
@@ -28,9 +36,7 @@ class AudioSinkEngine(DeviceEngine[AudioSinkSettings]):
     def start(self) -> None:
         settings, stream = self.settings, self.ports.input
         route = self.planned_route() or settings.lone_route(
-            settings.find(stream.rate, stream.channels),
-            stream.rate,
-            outputs=settings.channel_map(stream.channels),
+            settings.find(stream.rate, stream.channels), stream, plays=True
         )
         rings = self.connect(route, keep=True)
         self._playback = Playback(rings) if route.leads else BridgedPlayback(rings)
@@ -127,5 +133,5 @@ class AudioSink(Sink[AudioSinkSettings]):
                 f"names {width}, but the signal has {stream.channels}; name as many, or use `mix`",
             )
         settings.check_latency(stream)
-        settings.find(stream.rate, stream.channels)
+        settings.route_on(settings.find(stream.rate, stream.channels), stream, 0, plays=True)
         return stream

@@ -8,6 +8,7 @@ from unsmear.errors import RunError, bad_setting
 from unsmear.formats.signals.samples import ENCODINGS
 from unsmear.nodes.core.engine import Engine, S
 from unsmear.nodes.core.stream import Ports, Stream
+from unsmear.nodes.sinks.dither import check_dither, dithered
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, Backlog, SampleWriter
 
 #: With this much waiting for the reader, the stream is held back.
@@ -22,7 +23,8 @@ FAULTS = {
 }
 
 
-def check_fit(stream: Stream, dtype: str | None, channels: int | None) -> None:
+def check_fit(stream: Stream, dtype: str | None, channels: int | None, dither: bool) -> None:
+    check_dither(dither, dtype)
     if channels not in (None, stream.channels):
         raise bad_setting(
             "channels", f"the input has {stream.channels:,}; leave it out, or put a `mix` before"
@@ -37,6 +39,7 @@ class ExternalSinkEngine(Engine[S]):
     def __init__(self, settings: S, ports: Ports) -> None:
         super().__init__(settings, ports)
         self._backlog: Backlog | None = None
+        self._position = 0
         self._waited_for = self._ended = self._abandoned = False
 
     def open(self) -> SampleWriter:
@@ -80,7 +83,10 @@ class ExternalSinkEngine(Engine[S]):
             while not (self._waited_for or backlog.has_room(FULL_BYTES, WAIT_SECONDS)):
                 pass
             self._check(backlog)
-            for message, count in backlog.writer.pack(x):
+            own = vars(self.settings)
+            y = dithered(x, own["dtype"], self._position) if own.get("dither") else x
+            self._position += len(x)
+            for message, count in backlog.writer.pack(y):
                 backlog.put(message, count)
             self.finished = backlog.gone
         return x

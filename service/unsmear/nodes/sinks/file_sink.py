@@ -20,6 +20,7 @@ from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.stream import Ports, Stream, clock_of
 from unsmear.nodes.core.values import OutputFile, Samples
+from unsmear.nodes.sinks.dither import check_dither, dither_setting, dithered
 
 #: The limit on skip_end x channels.
 MAX_HELD = 2**26
@@ -33,6 +34,7 @@ class FileSinkSettings(Settings):
         "left out: float32 in WAV, int24 in FLAC, vorbis in OGG, the stream's own in NPY and "
         "tables, uint8 in PNG and colour TIFF, float32 in grey TIFF",
     )
+    dither: bool = dither_setting()
     skip: Samples = fixed(0, "how much of the start to leave out of the file, such as a delay")
     skip_end: Samples = fixed(0, "how much of the end to leave out of the file")
     planes: int | None = fixed(
@@ -157,7 +159,8 @@ class FileSinkEngine(Engine[FileSinkSettings]):
         if self._writer:
             kept = (self._late.process(x) if self._late else x)[self.to_skip :]
             self.to_skip -= len(x) - len(kept)
-            self._write(kept)
+            dither = self.settings.dither
+            self._write(dithered(kept, self._layout.encoding, self.written) if dither else kept)
             if self._range:
                 low, high = self._range
                 parts = kept.view(kept.real.dtype)  # I and Q clip apart
@@ -277,5 +280,6 @@ class FileSink(Sink[FileSinkSettings]):
         if settings.skip_end * stream.channels > MAX_HELD:
             most = MAX_HELD // stream.channels
             raise bad_setting("skip_end", f"is too much to hold back; use at most {most:,}")
-        writer_class(settings.path).check(settings.layout(stream))
+        writer_class(settings.path).check(layout := settings.layout(stream))
+        check_dither(settings.dither, None if isinstance(layout, ImageLayout) else layout.encoding)
         return stream

@@ -15,6 +15,7 @@ from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import MAX_CHANNELS
+from unsmear.nodes.sinks.dither import dither_setting
 from unsmear.nodes.sinks.external_sink import FAULTS, ExternalSinkEngine, check_fit
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, SampleWriter
 from unsmear.nodes.transports.pipes import PIPE_BYTES, STDOUT, can_write
@@ -27,6 +28,7 @@ class StdoutSinkSettings(Settings):
         None, "what the reader expects, checked against the input", ge=1, le=MAX_CHANNELS
     )
     rate: float | None = fixed(None, "Hz that the reader expects, checked against the input", gt=0)
+    dither: bool = dither_setting()
 
 
 class _Stdout(SampleWriter):
@@ -108,7 +110,7 @@ class StdoutSink(Sink[StdoutSinkSettings]):
     ) -> Stream:
         if settings.format == "text" and settings.dtype:
             raise bad_setting("dtype", "is for `format: raw`; set that, or leave it out")
-        check_fit(stream, settings.dtype, settings.channels)
+        check_fit(stream, settings.dtype, settings.channels, settings.dither)
         if settings.rate not in (None, stream.rate):
             raise bad_setting(
                 "rate",

@@ -16,6 +16,7 @@ from unsmear.nodes.core.node import Sink
 from unsmear.nodes.core.settings import fixed
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import MAX_CHANNELS
+from unsmear.nodes.sinks.dither import dither_setting
 from unsmear.nodes.sinks.external_sink import FAULTS, ExternalSinkEngine, check_fit
 from unsmear.nodes.sinks.send_queue import WAIT_SECONDS, SampleWriter
 from unsmear.nodes.transports.zmq_socket import (
@@ -36,6 +37,7 @@ LINGER_SECONDS = 1.0
 
 class ZmqSinkSettings(ZmqSettings):
     keyed_pattern = "pub"
+    dither: bool = dither_setting()
 
     pattern: Literal["push", "pub"] = fixed(
         "push", "push waits for its reader; pub drops what a subscriber is not ready for"
@@ -169,5 +171,5 @@ class ZmqSink(Sink[ZmqSinkSettings]):
     def output_of(
         cls, settings: ZmqSinkSettings, stream: Stream, others: tuple[Stream, ...]
     ) -> Stream:
-        check_fit(stream, settings.dtype, settings.channels)
+        check_fit(stream, settings.dtype, settings.channels, settings.dither)
         return stream

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from unsmear.devices.capture import BridgedCapture, Capture
-from unsmear.devices.portaudio_supervisor import Found
+from unsmear.devices.discovery import Device
 from unsmear.nodes.core.node import Source
 from unsmear.nodes.core.settings import fixed
 from unsmear.nodes.core.stream import Ports, Stream
@@ -23,7 +23,7 @@ from unsmear.nodes.transports.audio_device import (
 class AudioSourceSettings(DeviceSettings):
     duration: Samples | None = fixed(None, "stop after this long; left out: never")
 
-    def find(self, rate: float | None) -> Found:
+    def find(self, rate: float | None) -> Device:
         return self._look_up("input", 1, rate)
 
 
@@ -42,9 +42,7 @@ class AudioSourceEngine(DeviceEngine[AudioSourceSettings]):
     def start(self) -> None:
         settings, stream = self.settings, self.ports.output
         route = self.planned_route() or settings.lone_route(
-            settings.find(stream.rate),
-            stream.rate,
-            inputs=settings.channel_map(stream.channels),
+            settings.find(stream.rate), stream, plays=False
         )
         rings = self.connect(route, keep=not route.outputs)
         self._capture = Capture(rings) if route.leads else BridgedCapture(rings)
@@ -119,8 +117,13 @@ class AudioSource(Source[AudioSourceSettings]):
         cls, settings: AudioSourceSettings, stream: Stream, others: tuple[Stream, ...]
     ) -> Stream:
         settings.check_latency(stream)
-        channels = settings.channel_map(min(2, settings.find(stream.rate).inputs))
-        return Stream(stream.rate, len(channels), False, stream.double)
+        device = settings.find(stream.rate)
+        channels = settings.channel_map(min(2, device.inputs))
+        output = Stream(stream.rate, len(channels), False, stream.double)
+        route = settings.route_on(device, output, 0, plays=False)
+        if not (route.input_positions or all(isinstance(each, str) for each in channels)):
+            return output
+        return replace(output, carried={"speakers": [device.speakers[n - 1] for n in route.inputs]})
 
     def _input_stream(self) -> Stream:
         stream = super()._input_stream()

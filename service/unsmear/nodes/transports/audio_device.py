@@ -12,13 +12,16 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import PlainValidator, WithJsonSchema
 
-from unsmear.devices.portaudio_supervisor import RETRY_SECONDS, Found, StreamSupervisor, look_up
+from unsmear.devices.discovery import Device
+from unsmear.devices.portaudio_supervisor import RETRY_SECONDS, StreamSupervisor, look_up
 from unsmear.devices.rings import Rings, Route, make_folder
 from unsmear.errors import InputError, MissingDevice, RunError, bad_setting, shown
+from unsmear.formats.speakers import speaker_named
 from unsmear.nodes.core.engine import Engine
 from unsmear.nodes.core.settings import Settings, fixed
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import Samples
+from unsmear.nodes.filters.speakers import number_of
 
 MAX_DEVICE_CHANNELS = 256
 MAX_LATENCY_SECONDS = 2
@@ -54,12 +57,15 @@ def _device(value: object) -> str | int:
     raise ValueError(f"{shown(value)} is not a device; give part of a name in `unsmear devices`")
 
 
-def _channels(value: Any) -> int | list[int]:
-    numbers = list(value) if isinstance(value, list | tuple) else [value]
-    if not numbers or not all(type(n) is int and 1 <= n <= MAX_DEVICE_CHANNELS for n in numbers):
+def _channels(value: Any) -> int | list[int | str]:
+    given = list(value) if isinstance(value, list | tuple) else [value]
+    numbers: list[Any] = [speaker_named(n) if isinstance(n, str) else n for n in given]
+    if not numbers or not all(
+        type(n) is str or (type(n) is int and 1 <= n <= MAX_DEVICE_CHANNELS) for n in numbers
+    ):
         raise ValueError(
-            "give a count such as 2, or a list of the device's channels such as [3, 4], "
-            f"from 1 to {MAX_DEVICE_CHANNELS}"
+            "give a count such as 2, or a list of the device's channels such as [3, 4] or "
+            f"[FL, LFE], from 1 to {MAX_DEVICE_CHANNELS}"
         )
     if len(set(numbers)) < len(numbers):
         raise ValueError("names a channel twice; list each once, and use `mix` to copy or sum")
@@ -70,7 +76,7 @@ DeviceName = Annotated[
     str | int, PlainValidator(_device), WithJsonSchema({"type": ["string", "integer"]})
 ]
 Channels = Annotated[
-    int | list[int], PlainValidator(_channels), WithJsonSchema({"type": ["integer", "array"]})
+    int | list[int | str], PlainValidator(_channels), WithJsonSchema({"type": ["integer", "array"]})
 ]
 
 
@@ -80,8 +86,8 @@ class DeviceSettings(Settings):
     )
     channels: Channels | None = fixed(
         None,
-        "a count, or a list of the device's channels, from 1; left out: a source takes the first "
-        "two, and a sink as many as it is given",
+        "a count, or a list of the device's channels, from 1 or by name; left out: a source takes "
+        "the first two, and a sink as many as it is given",
     )
     latency: Samples | None = fixed(
         None,
@@ -92,7 +98,7 @@ class DeviceSettings(Settings):
 
     wait: bool = fixed(False, "if the device is missing at the start, wait for it")
 
-    def channel_map(self, otherwise: int) -> tuple[int, ...]:
+    def channel_map(self, otherwise: int) -> tuple[int | str, ...]:
         channels = self.channels or otherwise
         return tuple(range(1, channels + 1) if isinstance(channels, int) else channels)
 
@@ -100,17 +106,40 @@ class DeviceSettings(Settings):
         if (self.latency or 0) > MAX_LATENCY_SECONDS * stream.rate:
             raise bad_setting("latency", f"is too long; use at most {MAX_LATENCY_SECONDS} s")
 
-    def lone_route(self, device: Found, rate: float, **channels: Any) -> Route:
-        target = max(self.latency or round(LONE_LATENCY_SECONDS * rate), LONE_BLOCK)
-        return Route(device.name, device.system, rate, LONE_BLOCK, target, **channels)
+    def route_on(self, device: Device, stream: Stream, block: int, plays: bool) -> Route:
+        """Channels that have names go to the loudspeakers of those names."""
+        wanted, named = self.channel_map(stream.channels), stream.carried.get("speakers", ())
+        is_named = plays and not self.channels and len(named) == stream.channels > 2
+        if is_named and set(named) <= set(device.speakers[: device.outputs]):
+            wanted = tuple(named)
+        numbers = tuple(number_of(each, device.speakers) for each in wanted)
+        is_listed, most = isinstance(self.channels, list), max(numbers)
+        width = len(device.positions) or (device.outputs if plays else device.inputs)
+        if is_listed and (most > width or len(set(numbers)) < len(numbers)):
+            has = ", ".join(device.speakers[:width])
+            raise bad_setting(
+                "channels",
+                f"'{device.port or device.name}' has {width} ({has}); name each once at most",
+            )
+        # A sound server is left to mix a mono signal up, and one that is too wide down.
+        positions = device.positions[:most] if is_listed or 1 < most <= width else ()
+        route = Route(device.name, device.system, stream.rate, block, self.latency or 0)
+        if plays:
+            return replace(route, outputs=numbers, sink=device.port, output_positions=positions)
+        return replace(route, inputs=numbers, source=device.port, input_positions=positions)
+
+    def lone_route(self, device: Device, stream: Stream, plays: bool) -> Route:
+        target = max(self.latency or round(LONE_LATENCY_SECONDS * stream.rate), LONE_BLOCK)
+        return replace(self.route_on(device, stream, LONE_BLOCK, plays), target=target)
 
     def _look_up(
         self, kind: Literal["input", "output"], channels: int, rate: float | None
-    ) -> Found:
+    ) -> Device:
         is_told = False
+        width = max((n for n in self.channel_map(channels) if isinstance(n, int)), default=1)
         while True:
             try:
-                return look_up(self.device, kind, max(self.channel_map(channels)), rate)
+                return look_up(self.device, kind, width, rate)
             except InputError as error:
                 if not (self.wait and isinstance(error, MissingDevice) and _may_wait.get()):
                     raise bad_setting("device", str(error)) from None

@@ -7,6 +7,7 @@ from unsmear.errors import InputError, Problem, SettingsError, problems_of, show
 from unsmear.nodes.core.node import DEFAULT_FADE
 from unsmear.nodes.core.settings import NOT_LIVE, Settings, fixed
 from unsmear.nodes.core.values import Context, Samples, to_samples
+from unsmear.pipeline.planning.peak_gain import check_peak_gains
 from unsmear.pipeline.planning.plan import Change, Plan
 
 WIRING_KEYS = ("name", "type", "input", "stage")
@@ -44,6 +45,12 @@ def check_change(
             continue
         resolved = {**new.values(), "reset": True}
         settings[name], values[name] = new, {key: resolved[key] for key in wanted}
+    try:
+        after = {**before, **settings}
+        for sink, notice in () if problems else check_peak_gains(plan, after, before):
+            contexts.setdefault(sink, Context()).notices.append(notice)
+    except InputError as error:
+        problems += problems_of(error)
     if problems:
         raise SettingsError(problem.under("changes") for problem in problems)
     return Change(at, fade, values, settings), contexts

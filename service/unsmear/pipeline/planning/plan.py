@@ -111,6 +111,14 @@ class Plan:
             raise bad_setting(asked_as, f"there is no node {shown(name)}; {remedy}")
         return self.nodes[name]
 
+    def upstream_of(self, name: str) -> list[PlannedNode]:
+        """The node and all that it depends on, in the pipeline's order."""
+        names = {name}
+        for node in reversed(self.nodes.values()):
+            if node.name in names:
+                names.update(node.inputs)
+        return [node for node in self.nodes.values() if node.name in names]
+
     def tail(self, settings: Mapping[str, Settings]) -> int:
         """The source samples it takes for the longest path to ring out."""
         tails: dict[str, float] = {}

@@ -18,6 +18,7 @@ from unsmear.pipeline.planning.clocks import check_clocks, reference_files, with
 from unsmear.pipeline.planning.document import Document, name_of
 from unsmear.pipeline.planning.options import Options
 from unsmear.pipeline.planning.overwrites import FileUser, overwrites
+from unsmear.pipeline.planning.peak_gain import check_peak_gains
 from unsmear.pipeline.planning.plan import Plan, PlannedNode
 from unsmear.pipeline.planning.routes import DEVICE_TYPES, with_routes
 from unsmear.pipeline.planning.stages import Placed, check_remote_stages, connect, group_into_stages
@@ -84,6 +85,7 @@ class _Planner:
             groups = {"inline": [name for members in groups.values() for name in members]}
         plan = replace(plan, stages=connect(groups, self.nodes), notices=self.notices)
         with self._noting():
+            list(check_peak_gains(plan, plan.settings))
             return with_routes(plan)
         raise self.document.refusal(self.problems)
 

@@ -34,7 +34,8 @@ def with_routes(plan: Plan) -> Plan:
             )
         target = max(heard.target, played.target)
         direct = not target and _asks_for_none(leaders, plan) and leaders[1] in plan.stages[0].nodes
-        duplex = replace(heard, outputs=played.outputs, target=target, direct=direct)
+        duplex = replace(played, inputs=heard.inputs, target=target, direct=direct, path=heard.path)
+        duplex = replace(duplex, source=heard.source, input_positions=heard.input_positions)
         routes.update(dict.fromkeys(leaders, duplex))
     else:
         leaders = [*sources.values(), *sinks.values()][:1]
@@ -61,17 +62,21 @@ def _is_clocked(node: PlannedNode) -> bool:
 def _route_of(node: PlannedNode, plan: Plan) -> Route:
     settings: Any = node.settings
     stream = node.ports.output
-    channels = settings.channel_map(stream.channels)
     block = math.ceil(plan.options.block * stream.rate / plan.rate)
     if block > MAX_DEVICE_BLOCK:
         raise bad_setting("block", f"is too long for a device; use at most {MAX_DEVICE_BLOCK:,}")
-    common = (stream.rate, block, settings.latency or 0)
-    path = str(list(plan.nodes).index(node.name))
-    if issubclass(node.kind, Source):
-        device = settings.find(stream.rate)
-        return Route(device.name, device.system, *common, inputs=channels, path=path)
-    device = settings.find(stream.rate, stream.channels)
-    return Route(device.name, device.system, *common, outputs=channels, path=path)
+    plays = not issubclass(node.kind, Source)
+    device = settings.find(stream.rate, stream.channels) if plays else settings.find(stream.rate)
+    for source in plan.upstream_of(node.name) if plays and device.port else ():
+        heard: Any = source.settings
+        is_device = source.kind.type_name == "audio_source"
+        if is_device and heard.find(source.ports.output.rate).monitors == device.port:
+            raise InputError(
+                f"{node.name}: '{device.port}' is what '{source.name}' hears, so the sound would "
+                "go round for ever; give one of them another `device`, or use `run --system`"
+            )
+    route = settings.route_on(device, stream, block, plays)
+    return replace(route, path=str(list(plan.nodes).index(node.name)))
 
 
 def _by_device(routes: Mapping[str, Route], side: str) -> dict[str, str]:
