@@ -19,6 +19,7 @@ ARGUMENTS = {
     "compare": ["0.3333,0.6667,1", "--length", 15],
     "wiener": ["x.npy", "d.npy", "--length", 10],
     "response": ["[[0, 2], [400, 1]]", "--rate", 1000, "--magnitude-unit", "linear"],
+    "peq": ["1,0.3,0.1", "--rate", 48000, "--bands", 3],
     "multirate": [KERNEL, "--factor", 4, "--g-length", 25, "--h-length", 25],
     "fir2d": ["--size", 9, "--passband", "{disc: 0.3}", "--stopband", "{outside: {disc: 0.6}}"],
     "nyquist2d": ["--size", 23, "--factors", 3, 4],

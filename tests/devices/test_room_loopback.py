@@ -31,6 +31,7 @@ def test_measure_design_swap_and_measure_again_is_flat(tmp_path, data):
     nodes.insert(-1, {"name": "cabinet", "type": "channel", "taps": cabinet, "stage": "room"})
     named = {node["name"]: node for node in nodes}
     named["eq"]["taps"] = [1]
+    del named["speakers"]["max_gain_db"]  # the cabinet, which stands for a room, would count
     # Long queues, for a machine that is running other tests.
     named["music"]["latency"] = named["speakers"]["latency"] = "300 ms"
 

@@ -138,7 +138,8 @@ def _text(key: str, value: Any) -> str:
     if isinstance(value, float) and key.endswith("_db"):
         return f"{value:.2f}"
     if isinstance(value, int | float):
-        return f"{int(value):,}" if value == int(value) and abs(value) < 1e15 else f"{value:.4g}"
+        is_whole = abs(value) < 1e15 and (value == int(value) or abs(value) >= 1e4)
+        return f"{round(value):,}" if is_whole else f"{value:.4g}"
     return "-" if value is None else str(value)
 
 

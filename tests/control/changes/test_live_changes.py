@@ -83,7 +83,7 @@ def test_a_change_is_not_undone_by_one_prepared_before_it(tmp_path, placement):
         )
         sooner = run.set({"g": {"gain": 3}}, fade=0)
         reach(run, max(later["at"], sooner["at"]))
-        assert run.get("g") == {"gain": 3, "gain_db": 20}
+        assert run.get("g") == {"gain": 3, "gain_db": 20, "mute": False}
         assert run.status()["pending"] == []
     y = np.load(tmp_path / "out.npy")
     n = np.arange(len(y))

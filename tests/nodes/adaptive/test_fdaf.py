@@ -180,7 +180,7 @@ def test_the_shipped_pipeline_cancels_a_recorded_echo(data, tmp_path):
     for node, end in zip(nodes, ("lpb", "mic"), strict=False):
         del node["channels"]
         node.update(type="file_source", path=data / f"echo_pair/farend_singletalk_{end}.wav")
-    nodes[-2]["path"], nodes[-1]["type"] = tmp_path / "near.wav", "null_sink"
+    nodes[-2]["path"], nodes[-1] = tmp_path / "near.wav", {"type": "null_sink", "input": "far"}
     result = Pipeline(placement="inline", nodes=nodes).run()["nodes"]["canceller"]
     microphone = echoes.echo_pair(data).microphone
     left = soundfile.read(tmp_path / "near.wav")[0][511:][: len(microphone)]

@@ -24,7 +24,7 @@ def gain_db(node, hertz):
 
 
 @pytest.mark.parametrize("true_peak", [False, True])
-@pytest.mark.parametrize("hertz", [20, 30, 32, 997])
+@pytest.mark.parametrize("hertz", [20, 30, 32, 100])
 def test_the_limiter_leaves_a_steady_note_clean(hertz, true_peak):
     y = Limiter(true_peak=true_peak).process(sine(hertz, 2) + sine(2 * hertz, 0.3, 1))[RATE:]
     power = np.abs(np.fft.rfft(y)) ** 2

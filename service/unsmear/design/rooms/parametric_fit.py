@@ -39,6 +39,7 @@ class ParametricDesign(Design):
     def figures(self) -> dict[str, Any]:
         _, wanted, got = self.curves
         return {
+            "error": self.error,
             "rms_miss_db": self.error**0.5,
             "worst_miss_db": float(np.abs(got - wanted).max()),
             "preamp_db": self.preamp_db,
