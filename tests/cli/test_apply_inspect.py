@@ -98,7 +98,7 @@ def test_a_design_at_another_rate_stays_lined_up():
 def test_a_table_keeps_its_time_and_names(tmp_path):
     times = 5 + np.arange(500) / 100
     np.savetxt("x.csv", np.c_[times, X, -X], "%.12g", ",", header="time (s),a,b", comments="")
-    reply("apply", "x.csv", "y.csv", "--taps", "h.txt", "--columns", "b")
+    reply("apply", "x.csv", "y.csv", "--taps", "h.txt", "--columns", "b", "--edges", "zero")
     lines = [line for line in (tmp_path / "y.csv").read_text().splitlines() if line[0] != "#"]
     assert lines[0] == "time (s),b"
     expected = np.c_[times, advanced(np.convolve(-X, TAPS), 2)]

@@ -6,6 +6,7 @@ OWN = "tests/nodes/radio has a test of its delay"
 EXAMPLES = [
     Example("tune", {"frequency": 9000, "output_rate": 18000}, {"frequency": -7000}, fades=False),
     Example("tune", {"frequency": 700}, {"frequency": 0}, COMPLEX, label="shift", fades=False),
+    Example("whiten", {"length": 8, "gap": 2}, {"prewhitening": 0.1}),
     Example("agc", {"attack": 32, "release": 500}, {"level": 0.2}),
     Example(
         "synchronize",

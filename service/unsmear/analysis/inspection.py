@@ -9,6 +9,9 @@ import numpy as np
 from unsmear.errors import InputError
 from unsmear.formats.coefficients.limits import MAX_TAPS
 from unsmear.formats.coefficients.reader import read_coefficients
+from unsmear.formats.coefficients.touchstone import is_touchstone
+from unsmear.formats.laboratory.arrays import MatReader
+from unsmear.formats.laboratory.base import LibraryReader
 from unsmear.formats.signals.file_types import READERS, open_signal
 from unsmear.formats.signals.image import ImageReader
 from unsmear.formats.signals.reader import Hints, Reader
@@ -26,6 +29,9 @@ from unsmear.nodes.filters.sections import Sections
 from unsmear.nodes.filters.speakers import number_of
 
 MAX_DRAWN = 6
+_ONLY_COEFFICIENTS = (".json", ".npz", ".coe", ".fcf", ".h", ".hpp", ".c")
+# A long filter has at least this share of its energy in the eighth of it around its peak.
+_LONG, _CONCENTRATED = 512, 0.45
 _PIECE_VALUES = 2**18
 _POINTS = 2000
 _FFT_SIZE = 4096
@@ -85,16 +91,17 @@ class Inspection(NamedTuple):
 def inspect_file(path: Path, hints: Hints, for_plot: bool = False) -> Inspection:
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file in it")
-    signal, coefficients, refused = None, None, {}
-    if path.suffix.lower() in READERS:
+    signal, coefficients, refused, is_recording = None, None, {}, False
+    if path.suffix.lower() not in _ONLY_COEFFICIENTS and not is_touchstone(path):
         try:
             with open_signal(path, hints) as reader:
                 signal = _as_signal(reader, for_plot)
+                is_recording = _is_recording(reader, signal.facts)
         except OSError as error:
             raise unreadable(path, error) from None
         except InputError as error:
             refused["signal"] = str(error)
-    if _may_be_coefficients(path, signal):
+    if _may_be_coefficients(path, signal) and (getattr(hints, "kind", None) or not is_recording):
         try:
             coefficients = _as_coefficients(path, hints)
         except InputError as error:
@@ -110,9 +117,19 @@ def inspect_file(path: Path, hints: Hints, for_plot: bool = False) -> Inspection
     return Inspection(signal, coefficients, refused)
 
 
+def _is_recording(reader: Reader, facts: dict[str, Any]) -> bool:
+    if not _LONG < reader.length <= MAX_TAPS // reader.channels or not facts["rms"]:
+        return False
+    count = reader.length // 8
+    start = min(max(0, facts["peak_at"] - count // 2), reader.length - count)
+    x = reader.read(start, count, np.dtype(np.complex128 if reader.is_complex else np.float64))
+    return bool(np.mean(abs(np.nan_to_num(x) / facts["rms"]) ** 2) / 8 < _CONCENTRATED)
+
+
 def _may_be_coefficients(path: Path, signal: SignalReading | None) -> bool:
     """Coefficients are read whole, so a long recording is never tried as them."""
-    if issubclass(READERS.get(path.suffix.lower(), Reader), SigmfReader | ImageReader):
+    kind = READERS.get(path.suffix.lower(), Reader)
+    if issubclass(kind, SigmfReader | ImageReader | LibraryReader) and kind is not MatReader:
         return False
     return not signal or signal.facts["length"] * signal.facts["channels"] <= MAX_TAPS
 

@@ -7,6 +7,7 @@ import typer
 
 from unsmear.cli import hints
 from unsmear.cli.output import JsonFlag, QuietFlag, plain, print_json, tell
+from unsmear.errors import InputError, shown
 
 
 def apply(
@@ -24,7 +25,7 @@ def apply(
         typer.Option(
             metavar="SAMPLES",
             help="The delay to remove, such as 0, -12 or '5 ms'. Left out: the file's own, "
-            "or else that of the largest tap.",
+            "or else that of the centre of symmetry, or of the largest tap.",
         ),
     ] = None,
     two_d: Annotated[
@@ -33,6 +34,20 @@ def apply(
     encoding: Annotated[
         str | None, typer.Option(metavar="TYPE", help="How OUT stores samples, such as int16.")
     ] = None,
+    edges: Annotated[
+        str | None,
+        typer.Option(
+            metavar="zero|hold|reflect",
+            help="What lies beyond IN's ends. Left out: hold for tables and laboratory files, "
+            "or else zero.",
+        ),
+    ] = None,
+    uncertainty: Annotated[
+        bool,
+        typer.Option(
+            "--uncertainty", help="Add each channel's standard uncertainty, from the design's."
+        ),
+    ] = False,
     rate: hints.Rate = None,
     columns: hints.Columns = None,
     time: hints.Time = None,
@@ -42,6 +57,8 @@ def apply(
     text_encoding: hints.TextEncoding = None,
     dtype: hints.Dtype = None,
     channels: hints.Channels = None,
+    skip_rows: hints.SkipRows = None,
+    variable: hints.Variable = None,
     quiet: QuietFlag = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -59,11 +76,29 @@ def apply(
         text_encoding=text_encoding,
         dtype=dtype,
         channels=channels,
+        skip_rows=skip_rows,
+        variable=variable,
     )
+    if edges not in (None, "zero", "hold", "reflect"):
+        raise InputError(f"--edges is {shown(edges)}; give zero, hold or reflect")
     listed = hints.listed_taps(taps)
     file, keys = hints.named_file(taps if listed is None else "--taps")
     with hints.naming_flags():
-        job = plan(Request(source, target, file, keys, listed, given, delay, two_d, encoding))
+        job = plan(
+            Request(
+                source,
+                target,
+                file,
+                keys,
+                listed,
+                given,
+                delay,
+                two_d,
+                encoding,
+                edges,
+                uncertainty,
+            )
+        )
     for notice in job.notices:
         tell("notice", notice)
     result = follow(job.pipeline, show_progress=not quiet)

@@ -49,6 +49,8 @@ class Request:
     delay: str | None
     two_d: bool
     encoding: str | None
+    edges: str | None = None
+    uncertainty: bool = False
 
     @property
     def taps_setting(self) -> dict[str, Any]:
@@ -86,19 +88,34 @@ def plan(request: Request) -> Job:
     probe = _pipeline(options, [source, {"name": "filter", "type": held.kind, **settings}, _END])
     node = probe._plan.nodes["filter"]
     peak = node.kind.delay_of(node.settings, node.ports.input)
-    delay, origin = _delay(request, held, peak, running_rate, rate, notices)
-    tail = math.floor(node.kind.tail_of(node.settings, node.ports.input)) if delay > 0 else 0
+    if (centre := _centre_of(held, node.settings)) is not None:
+        peak = centre
+    delay, origin = _delay(request, held, peak, running_rate, rate, notices, centre is not None)
+    ringing = math.floor(node.kind.tail_of(node.settings, node.ports.input))
+    tail = ringing if delay > 0 else 0
+    edges = request.edges or ("hold" if reader.is_measurement else "zero")
 
     nodes = [source, {"name": "filter", "type": held.kind, **node.settings.given()}]
     sink = {"name": "out", "type": "file_sink", "path": request.target}
     sink |= {"encoding": request.encoding, "skip": max(0, delay), "skip_end": max(0, tail - delay)}
-    if delay < 0:
+    if edges != "zero":
+        # A steady start stands for a past without end, which is all that `hold` needs there.
+        settles = "initial" in node.kind.settings_class.model_fields
+        reach = min(ringing, reader.length) if edges == "reflect" else 0
+        padding = (reach if settles else ringing) + abs(delay)
+        source |= {"padding": padding, "edges": edges}
+        nodes[1] |= {"initial": "steady"} if settles else {}
+        nodes += [sink | {"skip": padding + delay, "skip_end": padding - delay}]
+    elif delay < 0:
         nodes += [_delay_node("later", -delay), {**sink, "skip_end": 0}]
     elif delay > tail:  # a delay after the sink only makes the run go on for longer
         nodes += [sink, _delay_node("padding", delay - tail), _END]
     else:
         nodes += [sink]
-    pipeline = _pipeline({**options, "tail": delay > 0}, nodes)
+    if request.uncertainty:
+        options["block"] = 1024  # each sample makes a value for each column of `deviations`
+        _add_uncertainty(request, held, node, nodes)
+    pipeline = _pipeline({**options, "tail": delay > 0 and edges == "zero"}, nodes)
     facts = {
         "output": str(request.target),
         "kind": held.kind,
@@ -113,6 +130,34 @@ def plan(request: Request) -> Job:
 
 
 _END = {"name": "end", "type": "null_sink"}
+
+
+def _centre_of(held: Coefficients, settings: Any) -> float | None:
+    """Of taps that are symmetric or antisymmetric, zeros at their ends aside."""
+    if held.kind != "fir":
+        return None
+    taps = settings.taps.reshape(len(settings.taps), -1)
+    if not len(used := np.flatnonzero(taps.any(axis=1))):
+        return None
+    taps, least = taps[used[0] : used[-1] + 1], 1e-4 * abs(taps).max()
+    mirrored = (abs(taps - sign * taps[::-1].conj()).max() <= least for sign in (1, -1))
+    return float(used[0] + used[-1]) / 2 if any(mirrored) else None
+
+
+def _add_uncertainty(
+    request: Request, held: Coefficients, node: Any, nodes: list[dict[str, Any]]
+) -> None:
+    """Put the filter inside a node that also gives its output's uncertainty."""
+    if held.deviations is None or held.rate != node.ports.input.rate:
+        raise InputError(
+            f"--uncertainty: {request.taps.name} holds none at this rate; make a .json file at the "
+            "signal's rate with `design sensor` or `design response`, from a table that has "
+            "columns of uncertainty"
+        )
+    nodes[1] |= {
+        "type": "unsmear.nodes.filters.uncertainty:FirWithUncertainty",
+        "deviations": held.deviations,
+    }
 
 
 def _delay_node(name: str, samples: int) -> dict[str, Any]:
@@ -191,6 +236,7 @@ def _delay(
     running_rate: float,
     rate: float | None,
     notices: list[str],
+    is_symmetric: bool,
 ) -> tuple[int, str]:
     """The whole samples to remove, and where that number came from."""
     if request.delay is not None:
@@ -208,6 +254,7 @@ def _delay(
         exact, origin = peak, "peak"
         if peak:
             what = _PEAKS.get(held.kind, "impulse response's peak")
+            what = "centre of symmetry" if is_symmetric else what
             notices.append(
                 f"{name} states no delay, so that of its {what} is removed ({peak:,.10g}); "
                 "give --delay 0 to keep it"

@@ -34,7 +34,8 @@ class ModelParser(argparse.ArgumentParser):
             text += " [required]" * (field.is_required() and key not in positional)
             options: dict[str, Any] = {"help": text.replace("%", "%%"), "default": None}
             if key in positional:
-                self.add_argument(key, metavar=key.upper(), **options)
+                count = None if field.is_required() else "?"
+                self.add_argument(key, metavar=key.upper(), nargs=count, **options)
             elif bool in (field.annotation, *get_args(field.annotation)):
                 self.add_argument(_flag(key), action=argparse.BooleanOptionalAction, **options)
             else:

@@ -31,10 +31,13 @@ Decimal = Annotated[str | None, _flag("point|comma", "The decimal mark in text."
 TextEncoding = Annotated[str | None, _flag("NAME", "The text's encoding, such as cp1251.")]
 Dtype = Annotated[str | None, _flag("TYPE", "A raw file's samples, such as complex_int16.")]
 Channels = Annotated[int | None, _flag("N", "A raw file's interleaved channels.")]
+SkipRows = Annotated[int | None, _flag("N", "A table's lines to pass over, before its header.")]
+Variable = Annotated[str | None, _flag("A,B", "The arrays, TDMS group or sheet to read.")]
 
 _CHOICES = {"decimal": ("point", "comma"), "date_order": ("dmy", "mdy")}
 _SETTING = re.compile(
-    r"`(rate|columns|time|time_unit|date_order|decimal|text_encoding|dtype|channels)`"
+    r"`(rate|columns|time|time_unit|date_order|decimal|text_encoding|dtype|channels|skip_rows"
+    r"|variable)`"
 )
 
 
@@ -53,6 +56,10 @@ def given_hints(**flags: Any) -> dict[str, Any]:
             raise InputError(f"--{flag} is {shown(given[key])}; give {' or '.join(choices)}")
     if "columns" in given:
         given["columns"] = [_column(word) for word in given["columns"].split(",")]
+    if given.get("skip_rows", 0) < 0:
+        raise InputError(f"--skip-rows is {given['skip_rows']}; give 0 or more")
+    if "variable" in given:
+        given["variable"] = [word.strip() for word in given["variable"].split(",")]
     if "time" in given:
         given["time"] = _column(given["time"])
     return given

@@ -39,6 +39,8 @@ def inspect(
     text_encoding: hints.TextEncoding = None,
     dtype: hints.Dtype = None,
     channels: hints.Channels = None,
+    skip_rows: hints.SkipRows = None,
+    variable: hints.Variable = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Tell how a signal or coefficient file is understood."""
@@ -56,6 +58,8 @@ def inspect(
         text_encoding=text_encoding,
         dtype=dtype,
         channels=channels,
+        skip_rows=skip_rows,
+        variable=variable,
     )
     file, keys = hints.named_file(name)
     said = hints_from({"path": file, **keys})

@@ -44,7 +44,8 @@ def stored(
     }
     node = designer.runs_on(design)
     settings = design.settings() if node else {}
-    return DesignFile(node or "", settings, designer.rate, to_json(design.delay), to_json(made))
+    facts = to_json(design.delay), to_json(made), getattr(design, "deviations", None)
+    return DesignFile(node or "", settings, designer.rate, *facts)
 
 
 def _rate_in(value: object, key: str, context: Context) -> float | None:

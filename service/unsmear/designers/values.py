@@ -108,6 +108,21 @@ def _one_or_many(value: Any) -> Any:
     return [value] if is_taps or isinstance(value, str | os.PathLike) else value
 
 
+def _span(value: Any, info: ValidationInfo) -> list[int]:
+    ends = value.split(",") if isinstance(value, str) else value
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise ValueError(f"{shown(value)} is not a start and an end; write 100,900 or '0.2 s,1 s'")
+    return [to_samples(int(e) if str(e).isdecimal() else e, context_of(info).rate) for e in ends]
+
+
+def _roots(value: Any) -> list[complex]:
+    try:
+        items = value if isinstance(value, list | tuple) else str(value).split(",")
+        return [complex(str(item).replace(" ", "").replace("i", "j")) for item in items]
+    except ValueError:
+        raise ValueError(f"{shown(value)} is not a list of numbers; write -4+3j,-4-3j") from None
+
+
 def _schema(*types: str) -> WithJsonSchema:
     return WithJsonSchema({"type": [*types, "array", "string"]})
 
@@ -124,6 +139,8 @@ KINDS: dict[str, Any] = {
     "delay": Annotated[int | str | None, PlainValidator(_delay), _DELAY],
     "lag": Annotated[int | None, BeforeValidator(_lag), _DELAY],
     "band": Annotated[tuple[float, float], BeforeValidator(_two_edges)],
+    "span": Annotated[list[int], PlainValidator(_span), _schema()],
+    "roots": Annotated[list[Any], PlainValidator(_roots), _schema()],
     "octaves": Annotated[float, BeforeValidator(_octaves)],
     "curve": Annotated[list[list[float]], PlainValidator(_curve), _schema()],
     "columns": Annotated[

@@ -1,34 +1,24 @@
 """`unsmear design wiener`."""
 
-import os
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from unsmear.design.one_dimensional.wiener_filter import wiener
 from unsmear.design.result import to_db
-from unsmear.designers.base import Designer, arguments_of
+from unsmear.designers.base import arguments_of
 from unsmear.designers.drawing import draw_responses, draw_taps
-from unsmear.designers.recording import Columns, hints_for
+from unsmear.designers.recording import Columns
+from unsmear.designers.table_hints import TableHints
 from unsmear.nodes.core.settings import fixed
-from unsmear.nodes.core.values import Context
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class _Tables(Designer):
-    """How to read recordings that are tables. A base class, so that these are checked first."""
-
+class _Tables(TableHints):
     observed_columns: Columns | None = fixed(None, "of a table: names, or numbers from 1")
     desired_columns: Columns | None = fixed(None, "of a table: names, or numbers from 1")
-    time: int | str | None = fixed(None, "the tables' time column, or none")
-    time_unit: str | None = fixed(None, "of the time column, such as s or ms")
-    date_order: Literal["dmy", "mdy"] | None = fixed(None, "of dates in the tables: dmy or mdy")
-    decimal: Literal["point", "comma"] | None = fixed(None, "the decimal mark: point or comma")
-    text_encoding: str | None = fixed(None, "of the tables, such as cp1251")
 
 
 @arguments_of(wiener)
@@ -39,21 +29,6 @@ class Wiener(_Tables):
     """
 
     positional: ClassVar[tuple[str, ...]] = ("observed", "desired")
-
-    @classmethod
-    def expanded(cls, values: Mapping[str, Any], context: Context) -> Mapping[str, Any]:
-        """A table may give its rate only once the hints say how to read it."""
-        from unsmear.formats.signals.file_types import open_signal
-
-        for key in cls.positional:
-            if values.get("rate") is None and isinstance(values.get(key), str | os.PathLike):
-                with suppress(ValueError):  # reported when the settings themselves are read
-                    given = {name: values[name] for name in values.keys() & _Tables.model_fields}
-                    hints = hints_for(key, _Tables.from_values(given, context).values(), None)
-                    with open_signal(context.input_file(values[key], key), hints) as reader:
-                        context.rate = context.rate or reader.rate
-                    values = {**values, "rate": context.rate}
-        return values
 
     def remarks(self, design: Any) -> list[str]:
         fitted, held_out = to_db(design.error), to_db(design.held_out_error)

@@ -10,6 +10,7 @@ _CLASSES = {
     "zmq_source": "sources.ZmqSource",
     "stdin_source": "sources.StdinSource",
     "serial_source": "sources.SerialSource",
+    "lsl_source": "sources.LslSource",
     "signal": "sources.Signal",
     "symbols": "radio.Symbols",
     "gain": "dynamics.Gain",
@@ -29,6 +30,7 @@ _CLASSES = {
     "iir": "filters.Iir",
     "peq": "filters.Peq",
     "hum": "adaptive.Hum",
+    "whiten": "adaptive.Whiten",
     "decimate": "rates.Decimate",
     "interpolate": "rates.Interpolate",
     "resample": "rates.Resample",
@@ -47,6 +49,7 @@ _CLASSES = {
     "audio_sink": "sinks.AudioSink",
     "zmq_sink": "sinks.ZmqSink",
     "stdout_sink": "sinks.StdoutSink",
+    "lsl_sink": "sinks.LslSink",
     "null_sink": "sinks.NullSink",
 }
 

@@ -12,6 +12,7 @@ from unsmear.nodes.adaptive import fdaf as _fdaf
 from unsmear.nodes.adaptive import hum as _hum
 from unsmear.nodes.adaptive import lms as _lms
 from unsmear.nodes.adaptive import rls as _rls
+from unsmear.nodes.adaptive import whiten as _whiten
 from unsmear.nodes.adaptive import wiener as _wiener
 from unsmear.nodes.channels import channel as _channel
 from unsmear.nodes.channels import noise as _noise
@@ -40,11 +41,13 @@ from unsmear.nodes.rates import interpolate as _interpolate
 from unsmear.nodes.rates import resample as _resample
 from unsmear.nodes.sinks import audio_sink as _audio_sink
 from unsmear.nodes.sinks import file_sink as _file_sink
+from unsmear.nodes.sinks import lsl_sink as _lsl_sink
 from unsmear.nodes.sinks import null_sink as _null_sink
 from unsmear.nodes.sinks import stdout_sink as _stdout_sink
 from unsmear.nodes.sinks import zmq_sink as _zmq_sink
 from unsmear.nodes.sources import audio_source as _audio_source
 from unsmear.nodes.sources import file_source as _file_source
+from unsmear.nodes.sources import lsl_source as _lsl_source
 from unsmear.nodes.sources import serial_source as _serial_source
 from unsmear.nodes.sources import signal as _signal
 from unsmear.nodes.sources import stdin_source as _stdin_source
@@ -60,6 +63,7 @@ __all__ = [
     "ZmqSource",
     "StdinSource",
     "SerialSource",
+    "LslSource",
     "Signal",
     "Symbols",
     "Gain",
@@ -79,6 +83,7 @@ __all__ = [
     "Iir",
     "Peq",
     "Hum",
+    "Whiten",
     "Decimate",
     "Interpolate",
     "Resample",
@@ -97,6 +102,7 @@ __all__ = [
     "AudioSink",
     "ZmqSink",
     "StdoutSink",
+    "LslSink",
     "NullSink"
 ]
 
@@ -108,7 +114,7 @@ class FileSource(_file_source.FileSource):
     1 (white).
 
     Settings:
-        path: a sound, NPY, table (CSV, TSV, text), SigMF, raw or image file (required)
+        path: a sound, NPY, table, laboratory, SigMF, raw or image file (required)
         rate: Hz, for a file that does not say (default None; above 0 and at most 1e+15)
         columns: a table's signals, by name or by number from 1; left out: all numbers but
             the time (default None)
@@ -121,6 +127,13 @@ class FileSource(_file_source.FileSource):
         dtype: the type of a raw file's samples (default None)
         channels: how many channels a raw file has (default None; at least 1 and at most
             65,536)
+        skip_rows: a table's lines to pass over, before its header (default None; at least
+            0)
+        variable: the arrays of an HDF5 or MAT file, a TDMS group, or a sheet (default None)
+        padding: how far to extend the file at each end (default 0; at least 0 and at most
+            1,099,511,627,776)
+        edges: what `padding` holds: silence, the edge's value, or the file mirrored about
+            it (default 'hold')
         loop: start again at the end of the file (default False)
         duration: stop after this long, if the file has not ended (default None)
     """
@@ -135,6 +148,10 @@ class FileSource(_file_source.FileSource):
     text_encoding: Any
     dtype: Any
     channels: Any
+    skip_rows: Any
+    variable: Any
+    padding: Any
+    edges: Any
     loop: bool
     duration: Any
     def __init__(
@@ -150,6 +167,10 @@ class FileSource(_file_source.FileSource):
         text_encoding: str | None = ...,
         dtype: str | None = ...,
         channels: int | None = ...,
+        skip_rows: int | None = ...,
+        variable: ArrayLike | Sequence[Any] | None = ...,
+        padding: int | str = ...,
+        edges: Literal["zero", "hold", "reflect"] = ...,
         loop: bool = ...,
         duration: int | str | None = ...,
         precision: Literal["single", "double"] | None = ...,
@@ -349,6 +370,44 @@ class SerialSource(_serial_source.SerialSource):
         sync: str | ArrayLike | Sequence[Any] | None = ...,
         duration: int | str | None = ...,
         wait: bool = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        fade: int | str = ...,
+    ) -> None: ...
+
+class LslSource(_lsl_source.LslSource):
+    """Reads a Lab Streaming Layer (LSL) stream: y[n] is its nth sample, in its own units.
+
+    With `rate` and `channels` both given, checking a pipeline does not look for the stream.
+
+    Settings:
+        stream: the stream's name (default None)
+        stream_type: its type, such as EEG (default None)
+        rate: Hz; left out: the stream's nominal rate (default None; above 0)
+        channels: left out: the stream's (default None; at least 1 and at most 65,536)
+        duration: stop after this long (default None)
+        clocked: the sender keeps real time, and sound devices follow its clock (default
+            True)
+    """
+
+    stream: Any
+    stream_type: Any
+    rate: Any
+    channels: Any
+    duration: Any
+    clocked: bool
+    def __init__(
+        self,
+        *,
+        stream: str | None = ...,
+        stream_type: str | None = ...,
+        rate: float | None = ...,
+        channels: int | None = ...,
+        duration: int | str | None = ...,
+        clocked: bool = ...,
         precision: Literal["single", "double"] | None = ...,
     ) -> None: ...
     def set(  # type: ignore[override]
@@ -817,16 +876,20 @@ class Fir(_fir.Fir):
             file a channel (required; live)
         max_length: input kept so that a change to a longer filter starts from real samples,
             not silence (default 0; at least 0 and at most 1,048,576; live)
+        initial: steady: start as if the first sample had always been the input (default
+            'zero')
     """
 
     taps: Any
     max_length: Any
+    initial: Any
     bypass: bool
     def __init__(
         self,
         *,
         taps: _Taps,
         max_length: int | str = ...,
+        initial: Literal["zero", "steady"] = ...,
         bypass: bool = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
@@ -1523,6 +1586,8 @@ class Iir(_iir.Iir):
             None; live)
         allow_unstable: run even with a pole on or outside the unit circle (default False;
             live)
+        initial: steady: start as if the first sample had always been the input (default
+            'zero')
     """
 
     path: Any
@@ -1530,6 +1595,7 @@ class Iir(_iir.Iir):
     a: Any
     sos: Any
     allow_unstable: bool
+    initial: Any
     bypass: bool
     def __init__(
         self,
@@ -1539,6 +1605,7 @@ class Iir(_iir.Iir):
         a: ArrayLike | Sequence[Any] | None = ...,
         sos: ArrayLike | Sequence[Any] | None = ...,
         allow_unstable: bool = ...,
+        initial: Literal["zero", "steady"] = ...,
         bypass: bool = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
@@ -1577,11 +1644,14 @@ class Peq(_peq.Peq):
             live)
         path: an AutoEq, Equalizer APO, REW, miniDSP or design file; it gives `filters` and
             `preamp_db` (default None; live)
+        initial: steady: start as if the first sample had always been the input (default
+            'zero')
     """
 
     filters: Any
     preamp_db: float
     path: Any
+    initial: Any
     bypass: bool
     def __init__(
         self,
@@ -1589,6 +1659,7 @@ class Peq(_peq.Peq):
         filters: ArrayLike | Sequence[Any] = ...,
         preamp_db: float = ...,
         path: _File | None = ...,
+        initial: Literal["zero", "steady"] = ...,
         bypass: bool = ...,
         rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
@@ -1641,6 +1712,47 @@ class Hum(_hum.Hum):
     def set(  # type: ignore[override]
         self,
         *,
+        bypass: bool = ...,
+        reset: bool = ...,
+        fade: int | str = ...,
+    ) -> None: ...
+
+class Whiten(_whiten.Whiten):
+    """Adaptive prediction-error filter, for each channel: y[n] = x[n] - (a * x)[n - gap].
+
+    It is `design spiking` on a running autocorrelation, solved by Levinson's recursion once every
+    `length` samples, or every 32 if that is more. It needs no reference, and adds no delay.
+
+    Settings:
+        length: how many taps, the gap included (default 32; at least 0 and at most 4,096)
+        gap: how far ahead to predict; over 1 keeps the wavelet (default 1; at least 0)
+        prewhitening: the share of white noise to assume (default 0.001; at least 0 and at
+            most 1,000,000; live)
+        memory: the time constant of the autocorrelation; left out: 200 lengths (default
+            None; at least 1 and at most 1,099,511,627,776; live)
+    """
+
+    length: Any
+    gap: Any
+    prewhitening: float
+    memory: Any
+    bypass: bool
+    def __init__(
+        self,
+        *,
+        length: int | str = ...,
+        gap: int | str = ...,
+        prewhitening: float = ...,
+        memory: int | str | None = ...,
+        bypass: bool = ...,
+        rate: float | None = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        prewhitening: float = ...,
+        memory: int | str | None = ...,
         bypass: bool = ...,
         reset: bool = ...,
         fade: int | str = ...,
@@ -2303,7 +2415,7 @@ class FileSink(_file_sink.FileSink):
     With `rotate` the files join sample for sample, and a new run carries on from the last number.
 
     Settings:
-        path: a sound, NPY, table (CSV, TSV, text), SigMF, raw or image file (required)
+        path: a sound, NPY, table, laboratory, SigMF, raw or image file (required)
         encoding: left out: float32 in WAV, int24 in FLAC, vorbis in OGG, the stream's own
             in NPY and tables, uint8 in PNG and colour TIFF, float32 in grey TIFF (default
             None)
@@ -2474,6 +2586,36 @@ class StdoutSink(_stdout_sink.StdoutSink):
         channels: int | None = ...,
         rate: float | None = ...,
         dither: bool = ...,
+        precision: Literal["single", "double"] | None = ...,
+    ) -> None: ...
+    def set(  # type: ignore[override]
+        self,
+        *,
+        fade: int | str = ...,
+    ) -> None: ...
+
+class LslSink(_lsl_sink.LslSink):
+    """Offers a Lab Streaming Layer (LSL) stream, and passes its input on: y[n] = x[n].
+
+    Samples are stamped as they leave. An inlet gets those sent after it opens, and may lag by 60 s.
+
+    Settings:
+        stream: the stream's name (default 'unsmear')
+        stream_type: its type, such as EEG (default '')
+        wait: seconds to wait at the start for an inlet (default 0; at least 0 and at most
+            3,600)
+    """
+
+    stream: str
+    stream_type: str
+    wait: float
+    def __init__(
+        self,
+        *,
+        stream: str = ...,
+        stream_type: str = ...,
+        wait: float = ...,
+        rate: float | None = ...,
         precision: Literal["single", "double"] | None = ...,
     ) -> None: ...
     def set(  # type: ignore[override]

@@ -155,7 +155,7 @@ def test_setting_the_same_path_again_reloads_it(write):
     node = Peq(path=write(f"Preamp: -6 dB\n{LINE}"))
     node.process(np.ones(100))
     node.set(path=write("Preamp: -20 dB"), fade=0)
-    assert node.get() == {"filters": [], "preamp_db": -20, "path": None}
+    assert node.get() == {"filters": [], "preamp_db": -20, "path": None, "initial": "zero"}
     np.testing.assert_allclose(node.process(np.ones(5)), 0.1)
     assert Peq(path=write("Preamp: -20 dB"), preamp_db=-1).get()["preamp_db"] == -1
     with pytest.raises(InputError, match="given by `path` too"):

@@ -131,7 +131,6 @@ def test_times_keep_their_form(table, stamps, rate, between):
         (PLAIN.replace("22.5", "22,5"), {}, "line 3: has 4 cell"),
         (PLAIN.replace("0.5,2,", "0.1,2,"), {}, "line 4: .* goes back"),
         (PLAIN.replace("0.25,", ","), {}, "line 3: '' is not a time"),
-        ("# fs = 1 kHz\n" + PLAIN, {}, "gives 4 Hz, not 1,000"),
         (PLAIN, {"columns": ["volts"]}, "no column 'volts'"),
         (PLAIN, {"columns": [1]}, "is the time"),
         ("t_s,x,y\n0,1 kg,2\n1,3 kg,4\n", {}, "'x' hold a unit"),

@@ -25,6 +25,7 @@ LENGTH = 9000
 ON_DEVICES = {"audio_source", "audio_sink"}
 # Nor can what another program sends or takes: see test_zmq.py, test_pipes.py and test_serial.py.
 STREAMED = {"zmq_source", "zmq_sink", "serial_source", "stdin_source", "stdout_sink"}
+STREAMED |= {"lsl_source", "lsl_sink"}
 
 
 def each(examples):

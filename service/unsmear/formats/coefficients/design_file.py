@@ -24,13 +24,17 @@ class DesignFile(NamedTuple):
     delay: float
     #: The method, its arguments and its figures, in JSON's types.
     made: dict[str, Any]
+    #: D, where D D^T is the covariance of the taps.
+    deviations: np.ndarray | None = None
 
 
 def design_text(design: DesignFile) -> str:
     """One line a key, with the long line of coefficients last."""
     settings = {key: _stored(value) for key, value in design.settings.items()}
     fields = {"format": FORMAT, "version": VERSION, **design._asdict()}
-    del fields["settings"]
+    del fields["settings"], fields["deviations"]
+    if design.deviations is not None:
+        fields["deviations"] = [[float(f"{v:.7g}") for v in row] for row in design.deviations]
     lines = [
         f' "{key}": {json.dumps(value, allow_nan=False)}'
         for key, value in {**fields, "settings": settings}.items()
@@ -57,9 +61,8 @@ def read_design(path: Path) -> DesignFile:
         rate = None if fields["rate"] is None else float(fields["rate"])
         if rate is not None and not 0 < rate < math.inf:
             raise ValueError(f"a rate of {rate}")
-        return DesignFile(
-            str(fields["node"]), settings, rate, float(fields["delay"]), dict(fields["made"])
-        )
+        facts = float(fields["delay"]), dict(fields["made"]), _restored(fields.get("deviations"))
+        return DesignFile(str(fields["node"]), settings, rate, *facts)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(f"{path} is damaged ({str(error)[:80]}); design it again") from None
 

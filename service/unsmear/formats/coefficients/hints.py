@@ -13,8 +13,8 @@ from unsmear.formats.signals.reader import Hints
 class TapsHints(Hints):
     #: "fir" or "iir" settles what a bare table holds. "fir2d" takes any table as it stands.
     kind: str | None = None
-    #: The variable to read, or a numerator and a denominator.
-    variable: tuple[str, ...] | None = None
+    #: The file that holds the scale values, G, of MATLAB's second-order sections.
+    gains: str | None = None
     #: The width of two's-complement words.
     bits: int | None = None
     #: What the stored numbers are multiplied by.
@@ -63,6 +63,7 @@ _KEYS: dict[str, tuple[Callable[[Any], bool], str]] = {
         lambda value: len(value) in (1, 2) and all(map(_is_word, value)),
         "a name, or [numerator, denominator]",
     ),
+    "gains": (lambda value: isinstance(value, str) and bool(value), "a file's name"),
     "bits": (_is_whole(64), "a whole number from 1 to 64"),
     "scale": (_is_number, "a number other than 0"),
     "parameter": (_is_word, "a name such as S21"),

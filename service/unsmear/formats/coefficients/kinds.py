@@ -36,6 +36,8 @@ class Coefficients:
     delay: float | None = None
     #: How the file was understood, in JSON's types.
     details: dict[str, Any] = field(default_factory=dict)
+    #: D, shaped `(length, any)`, where D D^T is the covariance of the taps.
+    deviations: np.ndarray | None = None
 
 
 def role_of(name: str) -> str | None:

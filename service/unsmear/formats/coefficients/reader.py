@@ -15,7 +15,7 @@ from unsmear.formats.coefficients.design_file import read_design
 from unsmear.formats.coefficients.fixed_point import read_coe, read_fcf
 from unsmear.formats.coefficients.hints import TapsHints, how_to_set
 from unsmear.formats.coefficients.kinds import Coefficients as Coefficients
-from unsmear.formats.coefficients.kinds import from_table
+from unsmear.formats.coefficients.kinds import from_table, sections
 from unsmear.formats.coefficients.labelled_text import (
     has_labels,
     read_c_arrays,
@@ -34,6 +34,7 @@ from unsmear.formats.signals.reader import NO_HINTS, Hints
 from unsmear.formats.text.decoding import Notice, unreadable
 
 _MAX_RATIO = 256
+_UNSCALED_DB = 6
 _MAX_LOST = 0.99  # of a filter's energy, when its rate is lowered
 _NOTABLE_DEVIATION = 0.005  # about 0.05 dB
 
@@ -130,7 +131,29 @@ def read_coefficients(path: Path, notice: Notice, hints: Hints = NO_HINTS) -> Co
         raise unreadable(path, error) from None
     held.rate = hints.rate or held.rate
     _check_finite(path, held)
+    _scale_sections(path, held, notice, hints)
     return held
+
+
+def _scale_sections(path: Path, held: Coefficients, notice: Notice, hints: TapsHints) -> None:
+    """MATLAB gives each section a numerator that starts with 1, and keeps the gains apart."""
+    sos = held.settings.get("sos")
+    if hints.gains:
+        if sos is None:
+            raise InputError(f"{path} holds no second-order sections, so remove `gains`")
+        file = Path(hints.gains).expanduser()
+        file = file if file.exists() and not (path.parent / file).exists() else path.parent / file
+        gains = read_taps(file, notice, TapsHints(kind="fir")).taps
+        held.settings = sections(path, sos, gains).settings
+    elif sos is not None and held.details["format"] != "unsmear design" and (sos[:, 0] == 1).all():
+        powers = np.exp(-1j * np.outer(np.arange(3), np.linspace(1e-4, np.pi - 1e-4, 4096)))
+        with np.errstate(all="ignore"):
+            peak = (20 * np.log10(abs(sos[:, :3] @ powers / (sos[:, 3:] @ powers)))).sum(0).max()
+        if peak > _UNSCALED_DB:
+            notice(
+                f"{path.name} peaks at {peak:+.0f} dB, and its sections all start with 1, as "
+                f"MATLAB's SOS does without its gains G; {how_to_set('gains: G_FILE')}"
+            )
 
 
 def _check_finite(path: Path, held: Coefficients) -> None:
@@ -170,7 +193,9 @@ def _from_signal(path: Path, notice: Notice, hints: TapsHints) -> Coefficients:
 def _from_design(path: Path, notice: Notice, hints: TapsHints) -> Coefficients:
     design = read_design(path)
     details = {"format": "unsmear design", "method": design.made.get("method")}
-    return Coefficients(design.node, design.settings, design.rate, design.delay, details)
+    return Coefficients(
+        design.node, design.settings, design.rate, design.delay, details, design.deviations
+    )
 
 
 def _from_text(path: Path, notice: Notice, hints: TapsHints) -> Coefficients:

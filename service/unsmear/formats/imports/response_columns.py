@@ -61,9 +61,7 @@ def in_plain_units(
     rows = rows.copy()
     for index, (role, title) in enumerate(zip(ROLES, titles, strict=False)):
         key = f"{role}_unit"
-        stated = next(
-            (u for u, sign in _UNITS[role].items() if re.search(sign, _words(title))), None
-        )
+        stated = _unit_in(role, title)
         if stated == "MHz" and "mHz" in title:
             stated, rows[:, 0] = "Hz", rows[:, 0] / (1 if given.get(key) else 1000)
         unit = given.get(key) or stated
@@ -85,6 +83,46 @@ def in_plain_units(
             rows[:, index] *= -1
             notice(f"the column {shown(title)} is a lag, so its sign is turned")
     return rows
+
+
+def uncertainties_in(
+    rows: np.ndarray,
+    titles: list[str],
+    places: list[int],
+    plain: np.ndarray,
+    given: Mapping[str, str | None],
+    notice: Callable[[str], None],
+) -> np.ndarray | None:
+    """Standard uncertainties of `plain`'s magnitude and phase, from columns titled as such."""
+    found, used = np.zeros((len(rows), 2)), []
+    for index, title in enumerate(titles):
+        words = _words(title)
+        if index in places or not re.search(_UNCERTAINTY, title.lower()):
+            continue
+        # With no word for its quantity, it belongs to the column before it.
+        named = [re.search(_NAMES[role], words) for role in ROLES[1:]]
+        side = 1 if named[1] else 0 if named[0] else int(places[2:] == [index - 1])
+        if side + 1 >= len(places):
+            continue
+        unit = _unit_in(ROLES[side + 1], title) or given.get(f"{ROLES[side + 1]}_unit")
+        unit = unit or _unit_in(ROLES[side + 1], titles[places[side + 1]])
+        coverage = re.search(r"\bk ?= ?(\d+\.?\d*)", words)
+        values = abs(rows[:, index]) / (float(coverage[1]) or 1 if coverage else 1)
+        if side and unit == "radians" and np.median(values) > math.pi:
+            notice(f"the column {shown(title)} is mostly over pi, so it is read as degrees")
+            unit = "degrees"
+        if side:
+            found[:, 1] = np.radians(values) if unit == "degrees" else values
+        elif "%" in title or unit == "dB":
+            found[:, 0] = plain[:, 1] * values * (0.01 if "%" in title else math.log(10) / 20)
+        else:
+            found[:, 0] = values
+        used.append(title)
+    return found if used and np.isfinite(found).all() else None
+
+
+def _unit_in(role: str, title: str) -> str | None:
+    return next((u for u, sign in _UNITS[role].items() if re.search(sign, _words(title))), None)
 
 
 def _words(title: str) -> str:

@@ -1,10 +1,14 @@
 """Audio files through libsndfile: reading them all, and writing FLAC and Ogg Vorbis."""
 
+import bisect
+import io
+import itertools
 import os
 import struct
 import zlib
+from contextlib import ExitStack
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import soundfile
@@ -19,40 +23,110 @@ _OGG_HEADER_BYTES = 27
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
+class _Link(io.RawIOBase):
+    """Some bytes of a file, as a file."""
+
+    def __init__(self, path: Path, start: int, stop: int) -> None:
+        self._file, self._start, self._stop = open(path, "rb"), start, stop  # noqa: SIM115
+        self._file.seek(start)
+
+    def tell(self) -> int:
+        return self._file.tell() - self._start
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._file.seek(offset + (self._start, self._file.tell(), self._stop)[whence])
+        return self.tell()
+
+    def readinto(self, buffer: Any) -> int:
+        return self._file.readinto(memoryview(buffer)[: max(0, self._stop - self._file.tell())])
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _ogg_links(path: Path) -> list[tuple[int, int]]:
+    """The bytes of each stream in a chained Ogg file (RFC 3533); libsndfile reads only one."""
+    starts, place, was_first = [0], 0, True
+    with open(path, "rb") as file:
+        while len(page := file.read(_OGG_HEADER_BYTES)) == _OGG_HEADER_BYTES:
+            if page[:4] != b"OggS":
+                break
+            starts += [place] if page[5] & 2 and not was_first else []
+            was_first = bool(page[5] & 2)
+            place = file.seek(sum(file.read(page[-1])), os.SEEK_CUR)
+    return list(itertools.pairwise([*starts, path.stat().st_size]))
+
+
+class _Forward(soundfile.SoundFile):
+    """soundfile seeks after every read, which fails at the end of a FLAC with no stated length."""
+
+    def seekable(self) -> bool:
+        return False
+
+
 class AudioReader(Reader):
     def __init__(self, path: Path, hints: Hints = NO_HINTS) -> None:
         super().__init__(path, hints)
-        open(path, "rb").close()  # libsndfile would only say "System error"
+        self._links, self._link, self._position = _ogg_links(path), -1, 0
+        self._opened = ExitStack()
         try:
-            self._file = soundfile.SoundFile(os.fsencode(path) if os.name == "posix" else path)
-        except soundfile.LibsndfileError as error:
-            raise self._damaged(error.error_string) from None
-        self.length, self.channels = self._file.frames, self._file.channels
-        self.rate = float(self._file.samplerate)
-        self._position = 0
+            self._survey()
+        except (soundfile.LibsndfileError, InputError) as error:
+            self.close()
+            raise self._damaged(getattr(error, "error_string", str(error))) from None
+
+    def _survey(self) -> None:
+        self._starts, kinds = [0], set()
+        for link in range(len(self._links)):
+            self._open(link)
+            length = self._file.frames
+            if length == _UNKNOWN_LENGTH:  # it was written to a pipe
+                length = sum(iter(lambda: len(self._file.read(2**16, "float32")), 0))
+                self._open(link)
+                if not length:
+                    raise InputError("it is empty, or was never finished")
+            self._starts.append(self._starts[-1] + length)
+            kinds.add((self._file.samplerate, self._file.channels))
+        if len(kinds) > 1:
+            raise InputError("it chains streams of unlike rates or channels")
+        self.length, self.channels = self._starts[-1], self._file.channels
+        self.rate, self._position = float(self._file.samplerate), self._starts[-2]
         subtype = self._file.subtype
         self.details = {
             "format": self._file.format,
             "encoding": _ENCODINGS.get(subtype, subtype.lower().replace("pcm_", "int")),
         }
-        if self.length == _UNKNOWN_LENGTH:
-            self.close()
-            raise self._damaged("it is empty, or was never finished")
+
+    def _open(self, link: int) -> None:
+        self.close()
+        source: Any = os.fsencode(self.path) if os.name == "posix" else self.path
+        if len(self._links) > 1:
+            source = self._opened.enter_context(_Link(self.path, *self._links[link]))
+        self._file, self._link = self._opened.enter_context(_Forward(source)), link
 
     def read(self, start: int, count: int, dtype: np.dtype) -> np.ndarray:
-        try:
-            if start != self._position:
-                self._file.seek(start)
-            x = self._file.read(count, dtype.name, always_2d=True)
-        except soundfile.LibsndfileError as error:
-            raise self._damaged(error.error_string) from None
-        self._position = start + len(x)
-        if len(x) < count:
-            raise self._damaged(f"it ends after {self._position:,} of {self.length:,} samples")
+        x, done = np.empty((count, self.channels), dtype), 0
+        while done < count:
+            link = bisect.bisect_right(self._starts, start + done, hi=len(self._links)) - 1
+            first, stop = self._starts[link : link + 2]
+            try:
+                if link != self._link:
+                    self._open(link)
+                    self._position = first
+                if start + done != self._position:
+                    self._file.seek(start + done - first)
+                wanted = min(count - done, max(0, stop - start - done))
+                made = len(self._file.read(out=x[done : done + wanted]))
+            except soundfile.LibsndfileError as error:
+                raise self._damaged(error.error_string) from None
+            done += made
+            self._position = start + done
+            if made < max(wanted, 1):
+                raise self._damaged(f"it ends after {self._position:,} of {self.length:,} samples")
         return x
 
     def close(self) -> None:
-        self._file.close()
+        self._opened.close()
 
     def _damaged(self, cause: str) -> InputError:
         return InputError(

@@ -1,10 +1,13 @@
 """Which reader and which writer a signal file gets. A format is one line in these tables."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeVar
 
 from unsmear.errors import InputError
+from unsmear.formats.laboratory import arrays, edf, miniseed, parquet, segy, spreadsheet, tdms
+from unsmear.formats.laboratory.base import LibraryWriter
 from unsmear.formats.signals.audio import AudioReader, FlacWriter, OggWriter
 from unsmear.formats.signals.image import ImageReader, PngWriter, TiffWriter
 from unsmear.formats.signals.npy import NpyReader, NpyWriter
@@ -16,9 +19,19 @@ from unsmear.formats.signals.wav_writer import WavWriter
 from unsmear.formats.signals.writer import Writer
 from unsmear.formats.tables.reader import TableReader
 from unsmear.formats.tables.writer import TableWriter
-from unsmear.formats.text.decoding import unreadable
+from unsmear.formats.text.decoding import open_text, unreadable
 
-TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".log", ".asc")
+TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".log", ".asc", ".ascii")
+_LABORATORY: dict[str, type[LibraryWriter]] = {
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nwb"), arrays.Hdf5Writer),
+    ".mat": arrays.MatWriter,
+    ".parquet": parquet.ParquetWriter,
+    ".tdms": tdms.TdmsWriter,
+    ".edf": edf.EdfWriter,
+    ".bdf": edf.BdfWriter,
+    **dict.fromkeys((".mseed", ".miniseed", ".msd", ".seed"), miniseed.MiniseedWriter),
+    **dict.fromkeys((".sgy", ".segy"), segy.SegyWriter),
+}
 READERS: dict[str, type[Reader]] = {
     ".wav": WavReader,
     ".irs": WavReader,
@@ -31,6 +44,8 @@ READERS: dict[str, type[Reader]] = {
     **dict.fromkeys((".sigmf-meta", ".sigmf-data", ".sigmf"), SigmfReader),
     **RAW_READERS,
     **dict.fromkeys(TABLES, TableReader),
+    **dict.fromkeys((".xlsx", ".xls", ".ods"), spreadsheet.SpreadsheetReader),
+    **{suffix: writer.reader_class for suffix, writer in _LABORATORY.items()},
 }
 WRITERS: dict[str, type[Writer]] = {
     ".wav": WavWriter,
@@ -43,6 +58,7 @@ WRITERS: dict[str, type[Writer]] = {
     **dict.fromkeys((".sigmf-meta", ".sigmf-data"), SigmfWriter),
     **RAW_WRITERS,
     **dict.fromkeys(TABLES, TableWriter),
+    **_LABORATORY,
 }
 
 T = TypeVar("T")
@@ -50,8 +66,8 @@ T = TypeVar("T")
 
 def open_signal(path: Path, hints: Hints = NO_HINTS) -> Reader:
     """Open a file that holds at least one sample, or raise InputError."""
-    reader_class = _by_extension(READERS, path)
     try:
+        reader_class = _by_content(path) or _by_extension(READERS, path)
         reader = reader_class(path, hints) if path.stat().st_size else None
     except OSError as error:
         raise unreadable(path, error) from None
@@ -64,6 +80,20 @@ def open_signal(path: Path, hints: Hints = NO_HINTS) -> Reader:
 
 def writer_class(path: Path) -> type[Writer]:
     return _by_extension(WRITERS, path)
+
+
+def _by_content(path: Path) -> type[Reader] | None:
+    """Under any other extension: text, or MiniSEED, which archives name by the day."""
+    if path.suffix.lower() in READERS or not path.is_file():
+        return None
+    with open(path, "rb") as file:
+        if re.match(rb"[\d \0]{6}[DRQM][ \0].{12}[\x07\x08]|MS\x03", file.read(32), re.S):
+            return miniseed.MiniseedReader
+    try:
+        open_text(path).close()
+    except InputError:
+        return None
+    return TableReader
 
 
 def _by_extension(table: Mapping[str, T], path: Path) -> T:

@@ -24,10 +24,15 @@ class Hints:
     text_encoding: str | None = None
     dtype: str | None = None
     channels: int | None = None
+    #: Lines of a table to pass over before its header.
+    skip_rows: int | None = None
+    #: The arrays, groups or sheet to read, in a file that names them.
+    variable: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        if self.columns is not None:  # a list would not hash
-            object.__setattr__(self, "columns", tuple(self.columns))
+        for key in ("columns", "variable"):  # a list would not hash
+            if (value := getattr(self, key)) is not None:
+                object.__setattr__(self, key, (value,) if isinstance(value, str) else tuple(value))
 
 
 NO_HINTS = Hints()
@@ -42,6 +47,8 @@ class Reader:
     #: None if the format holds no rate.
     rate: float | None = None
     is_complex: bool = False
+    #: Its values are in an instrument's own units, with whatever offset that gives them.
+    is_measurement: bool = False
 
     def __init__(self, path: Path, hints: Hints = NO_HINTS) -> None:
         self.path, self.hints = path, hints

@@ -8,6 +8,8 @@ from datetime import UTC, datetime, timedelta
 from unsmear.formats.text.numbers import parse_real
 
 NANO = 10**9
+#: SCPI instruments write 9.9E+37 for an overload, and 9.91E+37 for no reading.
+OVERLOAD = (9.9e37, 9.92e37)
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 SECONDS |= {"min": 60.0, "h": 3600.0, "d": 86400.0}
 _UNIT_WORDS = {
@@ -22,7 +24,7 @@ _UNIT_WORDS = {
 }
 _TIME_WORDS = "time|timer|times|timestamp|datetime|date|elapsed|uptime|epoch|unix|zeit|temps|tiempo"
 _COUNTER = re.compile(r"index|idx|sample|sample[ _]?(no\.?|number|index)|row|unnamed: 0", re.I)
-_MISSING = {"", "-", "--", "na", "n/a", "#n/a", "null", "none", "nan"}
+_MISSING = {"", "-", "--", "na", "n/a", "#n/a", "null", "none", "nan", "ovf", "ovld", "overload"}
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([ed][-+\u2212]?\d+)?|[-+]?inf(inity)?", re.I)
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -50,6 +52,10 @@ def is_number(cell: str) -> bool:
 def is_stamp(cell: str) -> bool:
     match = _STAMP.fullmatch(cell)
     return bool(match and (match["date"] or match["clock"]))
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_stamp(cell)
 
 
 def number_in(cell: str, comma: bool) -> float:

@@ -11,7 +11,7 @@ from unsmear.formats.tables.layout import Shape
 from unsmear.formats.text.numbers import parse_real
 
 
-def _index_of(path: Path, shape: Shape, wanted: str | int, setting: str) -> int:
+def index_of(path: Path, shape: Shape, wanted: str | int, setting: str) -> int:
     if isinstance(wanted, str):
         folded = [name.casefold() for name in shape.names]
         bare = [re.sub(r"\s*[\[(].*", "", name) for name in folded]
@@ -38,9 +38,10 @@ def choose_time(
     if isinstance(hints.time, str) and hints.time.lower() == "none":
         return
     stamps = [index for index, kind in enumerate(kinds) if kind == "stamp"]
-    named = [i for i, name in enumerate(shape.names) if cells.names_time(name, i == 0)]
+    used = [index for index, kind in enumerate(kinds) if kind != "unused"]
+    named = [i for i in used if cells.names_time(shape.names[i], i == used[0])]
     if hints.time is not None:
-        found = [_index_of(path, shape, hints.time, "time")]
+        found = [index_of(path, shape, hints.time, "time")]
     else:
         with_unit = [index for index in named if cells.time_unit_in(shape.names[index])]
         found = with_unit or stamps or named or [0] * bool(hints.time_unit)
@@ -74,7 +75,7 @@ def _rises_steadily(column: list[str]) -> bool:
 
 def choose_columns(path: Path, shape: Shape, kinds: list[str], hints: Hints) -> None:
     if hints.columns:
-        shape.columns = [_index_of(path, shape, each, "columns") for each in hints.columns]
+        shape.columns = [index_of(path, shape, each, "columns") for each in hints.columns]
         if both := set(shape.columns) & set(shape.time):
             raise InputError(
                 f"{path}: {shown(shape.name(both.pop()))} is the time, not a signal; take it out "
@@ -85,7 +86,7 @@ def choose_columns(path: Path, shape: Shape, kinds: list[str], hints: Hints) -> 
     for index, (kind, name) in enumerate(zip(kinds, shape.names, strict=True)):
         counts = cells.names_counter(name) or cells.names_time(name, False)
         counts = counts or (index == 0 and not name and any(shape.names))  # a data frame's index
-        if index in shape.time or (kind == "empty" and not name):
+        if index in shape.time or kind == "unused" or (kind == "empty" and not name):
             continue
         if kind == "quantity":
             raise InputError(

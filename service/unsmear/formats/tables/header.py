@@ -7,7 +7,7 @@ from pathlib import Path
 
 from unsmear.errors import InputError, shown
 from unsmear.formats.signals.reader import Hints
-from unsmear.formats.tables import cells
+from unsmear.formats.tables import cells, instruments
 from unsmear.formats.tables.columns import choose_columns, choose_time, has_decimal_commas
 from unsmear.formats.tables.layout import HEAD_CHARACTERS, HEAD_LINES, Shape, is_skipped, split
 from unsmear.formats.text.decoding import open_text
@@ -22,17 +22,21 @@ _RATE = re.compile(
 _HERTZ = re.compile(r"[\W_]*(?:in )?(?:([kmg]?)(?:hz|sps|sa?/s|samples/s))?[\W_]*", re.I)
 _LABELS = re.compile(r"\W*(labels|columns|units)\s*[:=]+\s*(.*)", re.I)
 _QUANTITY = re.compile(r"[-+]?\d[\d.,]*\s?(%|°?[^\W\d][^\d]{0,5}|°)|[$€£]\s?[-\d.,]+")
-_UNIT = re.compile(r"[\[(].*[\])]|[kmuµμ]?(v|a|g|pa|hz|volts?)|.*[°%].*|\w{1,3}/s.*", re.I)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[kmuµμ]?(v|a|g|pa|hz|volts?|amperes?|watts?)|.*[°%].*|\w{1,3}/s.*", re.I
+)
 
 
 def shape_of(path: Path, hints: Hints) -> Shape:
     with open_text(path, hints.text_encoding) as file:
+        skipped = sum(1 for _ in itertools.islice(file, hints.skip_rows or 0))
         head = file.read(HEAD_CHARACTERS)
     lines = head.split("\n", HEAD_LINES)
     if len(lines) > HEAD_LINES or len(head) == HEAD_CHARACTERS:
         lines.pop()
-    body = [(n, without_comment(line)) for n, line in enumerate(lines) if not is_skipped(line)]
-    sample = [line for _, line in body if re.search(r"(?<![^\s,;|\"])[-+\u2212.]*\d", line)]
+    end = instruments.header_end(lines)
+    sample = [without_comment(line) for line in lines[end:] if not is_skipped(line)]
+    sample = [line for line in sample if re.search(r"(?<![^\s,;|\"])[-+\u2212.]*\d", line)]
     sample = sample[len(sample) // 2 :]
     if not sample:
         raise _no_numbers(path)
@@ -42,14 +46,25 @@ def shape_of(path: Path, hints: Hints) -> Shape:
     kinds = [
         _kind(column) for column in zip(*(r for r in rows if len(r) == shape.width), strict=True)
     ]
+    shape.segmented = lines[0].startswith("LabVIEW Measurement")
+    stated = instruments.take_stated(lines, shape.separator, kinds)
+    kinds = ["unused" if index in stated.beside else kind for index, kind in enumerate(kinds)]
+    body = [(n, without_comment(line)) for n, line in enumerate(lines) if not is_skipped(line)]
     start = _first_row(path, shape, [line for _, line in body], kinds)
     shape.preamble = body[start][0]
     rows = [split(line, shape.separator) for _, line in body[start:]]
+    rows = list(itertools.takewhile(lambda row: not shape.is_header(row), rows))
     rows = [row for row in rows if len(row) == shape.width] or [[""] * shape.width]
     for index, column in enumerate(zip(*rows, strict=True)):
         kinds[index] = _kind(column) if kinds[index] == "empty" else kinds[index]
     _read_preamble(path, shape, lines[: shape.preamble], kinds, hints)
+    instruments.name_columns(stated, shape.names, kinds, rows)
+    shape.preamble += skipped
     choose_time(path, shape, kinds, rows, hints)
+    step = None if shape.time else stated.seconds("step")
+    if step and 1e-15 <= step <= 1e15:
+        stated.rate, shape.start = float(f"{1 / step:.12g}"), stated.seconds("start")
+    shape.rate = shape.rate or stated.rate
     choose_columns(path, shape, kinds, hints)
     used = shape.columns + ([] if shape.dated else shape.time)
     shape.comma = has_decimal_commas(path, shape, [r[i] for r in rows for i in used], hints)
@@ -65,6 +80,8 @@ def _no_numbers(path: Path) -> InputError:
 
 def _separator(path: Path, sample: list[str], lines: list[str], hints: Hints) -> str | None:
     bare = [re.sub(r'"[^"]*"', "q", line) for line in sample]
+    if lines[0].startswith("LabVIEW Measurement"):  # its empty cells are not padding
+        return "\t" if "\t" in bare[0] else ","
     found = next((s for s in ";\t|," if 2 * sum(s in line for line in bare) >= len(bare)), None)
     if found == "\t" and any("\t\t" in line for line in bare):
         widths = {line.count("\t") for line in bare}  # tabs that only line the columns up
@@ -100,26 +117,23 @@ def _kind(column: tuple[str, ...]) -> str:
     return "quantity" if 2 * with_units >= len(present) else "text"
 
 
-def _is_value(cell: str) -> bool:
-    return cells.is_number(cell) or cells.is_stamp(cell)
-
-
 def _first_row(path: Path, shape: Shape, lines: list[str], kinds: list[str]) -> int:
     valued = [index for index, kind in enumerate(kinds) if kind in ("number", "stamp")]
 
     def is_sound(line: str) -> bool:
         row = split(line, shape.separator)
+        row = row[: shape.width] if shape.segmented else row
         mine = [row[index] for index in valued] if len(row) == shape.width else []
-        return any(mine) and all(_is_value(cell) or cells.is_missing(cell) for cell in mine)
+        return any(mine) and all(cells.is_value(cell) or cells.is_missing(cell) for cell in mine)
 
     def is_damaged(line: str) -> bool:
         """Such a row is reported, never skipped as a title."""
         row = split(line, shape.separator)
-        if _RATE.match(line) or cells.names_time(row[0], True):
+        if _RATE.match(line) or cells.names_time(row[0], True) or instruments.is_axis(row[0]):
             return False
         if len(row) != shape.width:
             return all(cells.is_number(cell) for cell in row if cell)
-        return any(_is_value(row[index]) for index in valued)
+        return any(cells.is_value(row[index]) for index in valued)
 
     start = next((n for n, line in enumerate(lines) if is_sound(line)), None)
     if start is None:
@@ -130,6 +144,8 @@ def _first_row(path: Path, shape: Shape, lines: list[str], kinds: list[str]) -> 
 
 
 def _names_in(line: str, shape: Shape, kinds: list[str]) -> list[str] | None:
+    if shape.segmented:  # the last name, `Comment`, has cells only where there is one
+        return split(line, shape.separator)[: shape.width]
     if commented := is_skipped(line):
         line = line.lstrip("#%/ ")
     tries = [split(line, shape.separator)]
@@ -163,10 +179,12 @@ def _read_preamble(
     candidates = titles or ([f"#{label}"] if label else rest)
     found = [_names_in(line, shape, kinds) for line in candidates[-2:]]
     names, units, used = found[-1] if found else None, None, 1
-    if names and len(found) == 2 and found[0] and (shape.width == 1 or all(found[0][1:2])):
+    first = next((i for i, kind in enumerate(kinds) if kind != "unused"), 0)
+    above = found[0] if len(found) == 2 else None
+    if names and above and (shape.width == 1 or all(above[first + 1 : first + 2])):
         is_units = any(_UNIT.fullmatch(x) or cells.unit_named(x) for x in names)
         if is_units and all(len(x) < 12 and not re.search(r"\w ?[\[(]", x) for x in names):
-            names, units, used = found[0], names, 2
+            names, units, used = above, names, 2
     if text := labelled.get("units"):
         units = units or _names_in(f"#{text}", shape, kinds) or [text] * shape.width
     shape.names = [
@@ -179,7 +197,7 @@ def _read_preamble(
         raise InputError(
             f"{path}, line {lines.index(titles[-1]) + 1}: the header does not have the "
             f"{shape.width} cells that the rows have; name every column, quote numbers that hold "
-            "a decimal comma, or start the line with #"
+            "a decimal comma, or start the line with #; `skip_rows` leaves lines out"
         )
     if skipped := titles[: -used if names else None]:
         shape.notices.append(f"skipped {len(skipped)} title line(s), from {shown(skipped[0])}")

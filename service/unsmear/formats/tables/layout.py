@@ -4,7 +4,7 @@ import csv
 import re
 from dataclasses import dataclass, field
 
-from unsmear.formats.text.numbers import without_comment
+from unsmear.formats.text.numbers import MONITOR_STAMP, without_comment
 
 #: The header must end within these.
 HEAD_LINES, HEAD_CHARACTERS = 2000, 2**22
@@ -26,10 +26,17 @@ class Shape:
     time: list[int] = field(default_factory=list)
     dated: bool = False
     rate: float | None = None
+    #: The first row's time in seconds, where the header states it and no column does.
+    start: float | None = None
+    #: Headers recur between the rows, and a row may end in a comment.
+    segmented: bool = False
     notices: list[str] = field(default_factory=list)
 
     def name(self, index: int) -> str:
         return self.names[index] or f"column {index + 1}"
+
+    def is_header(self, row: list[str]) -> bool:
+        return self.segmented and bool(re.match(r"\*|(?!nan$|inf$)[a-z]", row[0], re.I))
 
     @property
     def time_name(self) -> str:
@@ -38,6 +45,8 @@ class Shape:
 
 def split(line: str, separator: str | None) -> list[str]:
     line = without_comment(line)
+    if "->" in line:
+        line = MONITOR_STAMP.sub(lambda match: match[1] + (separator or " "), line)
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     line = line if separator else line.replace("\t", " ").strip()

@@ -71,8 +71,9 @@ class Survey:
             name = shown(shape.name(shape.columns[unset.argmax()]))
             raise InputError(f"{self.path}: {name} holds no numbers; leave it out of `columns`")
         if empty:
+            marks = f" ({rows.overloads:,} overload mark(s), 9.9E+37)" * bool(rows.overloads)
             self.notices.append(
-                f"{empty:,} empty, NaN or infinite cell(s), the first on line {empty_line}: "
+                f"{empty:,} empty, NaN or infinite cell(s){marks}, the first on line {empty_line}: "
                 "each takes the value above it"
             )
 
@@ -95,7 +96,7 @@ class Survey:
     def _rate(self) -> float | None:
         timing, name = self.timing, shown(self.shape.name(self.shape.time[0]))
         stated = self.hints.rate or self.shape.rate
-        if timing.backward and not self.hints.rate:
+        if timing.backward and not stated:
             raise InputError(
                 f"{self.path}, line {timing.backward_line}: {name} goes back in time; sort or "
                 "split the file, or set `rate` to take the rows in the order they have"
@@ -121,11 +122,8 @@ class Survey:
         own = timing.rate(cells.SECONDS[self.unit])
         if stated and not math.isclose(stated, own, rel_tol=RATE_TOLERANCE):
             conflict = f"{name} gives {own:,.9g} Hz, not {stated:,.9g}"
-            if not self.hints.rate:
-                raise InputError(
-                    f"{self.path}: {conflict} as its header says; set `rate` to choose"
-                )
-            self.notices.append(f"{conflict}; `rate` is used")
+            used = "`rate` is used" if self.hints.rate else "the header's is used; see `rate`"
+            self.notices.append(f"{conflict}; {used}")
         return stated or own
 
     def _epoch_unit(self) -> str | None:
@@ -158,6 +156,9 @@ class Survey:
                     "shape": asdict(shape) | {"notices": []},
                     "text_encoding": self.hints.text_encoding,
                 }
+        elif shape.start and self.rate:
+            time = {"name": "time (s)", "first": repr(shape.start), "step": 1 / self.rate}
+            facts["time"] = time | {"rate": self.rate, "date_order": None}
         return facts
 
 
@@ -168,6 +169,8 @@ def _survey(path: Path, hints: Hints, version: tuple[int, ...]) -> Survey:
 
 
 class TableReader(Reader):
+    is_measurement = True
+
     def __init__(self, path: Path, hints: Hints = NO_HINTS) -> None:
         super().__init__(path, hints)
         stat = path.stat()

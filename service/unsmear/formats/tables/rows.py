@@ -49,7 +49,7 @@ class Rows:
         #: The first row's time cell.
         self.first = ""
         self._origin: Decimal | int = 0
-        self._last = self._days = 0
+        self._last = self._days = self.overloads = 0
         self._told_of_blanks = False
 
     def pieces(self, stamps: bool = False) -> Generator[Piece, None, None]:
@@ -65,6 +65,10 @@ class Rows:
                 piece = None if stamps else self._quickly(text, number)
                 piece = piece or self._carefully(text, number)
                 number += text.count("\n")
+                size = abs(piece.values)
+                overloads = (size >= cells.OVERLOAD[0]) & (size < cells.OVERLOAD[1])
+                piece.values[overloads] = np.nan
+                self.overloads += int(np.count_nonzero(overloads))
                 if len(piece.values):
                     yield piece
 
@@ -102,6 +106,10 @@ class Rows:
                     f"blank lines, such as {blank}, are skipped; write NaN for a lost sample"
                 )
             row = split(line.rstrip("\x1a"), shape.separator)
+            if shape.is_header(row):
+                continue
+            if shape.segmented:
+                row = [*row, *[""] * shape.width][: shape.width]
             if len(row) < needed and number == first + len(lines) - 1:
                 if self._notice:
                     self._notice(f"line {number}, the last, is cut short and was left out")

@@ -8,6 +8,8 @@ import numpy as np
 _PER_OCTAVE, _BINS = 16, 2048
 #: A gap is a step this many times longer than nine in ten are.
 GAP = 1.5
+#: So many of the first steps are kept, to tell batches from gaps.
+_KEPT = 8192
 
 
 class Timing:
@@ -18,6 +20,9 @@ class Timing:
         self._rows, self.span = 0, 0.0
         #: (row, time) where the stamp first and last changed.
         self._ticks: list[tuple[int, float]] = []
+        self._steps = np.zeros(0)
+        #: The sums of the times, and of each time by its row, for a least-squares line.
+        self._moments = np.zeros(2)
         self.repeats = self.backward = self.repeat_line = self.backward_line = 0
 
     def add(self, times: np.ndarray, lines: Sequence[int]) -> None:
@@ -25,6 +30,8 @@ class Timing:
         steps = np.diff(times, prepend=self.span)[first:]
         at = np.arange(lines.start, lines.stop) if isinstance(lines, range) else np.array(lines)
         at = at[first:]
+        self._steps = np.append(self._steps, steps[: _KEPT - len(self._steps)])
+        self._moments += times.sum(), times @ np.arange(self._rows, self._rows + len(times))
         if len(same := at[steps == 0]):
             self.repeats, self.repeat_line = self.repeats + len(same), self.repeat_line or same[0]
         if len(back := at[steps < 0]):
@@ -50,6 +57,8 @@ class Timing:
             return
         usual = np.searchsorted(np.cumsum(self._counts), max(1, int(0.9 * rising)))
         self._is_gap = self._longest > GAP * self._longest[usual] * (1 + 1e-9)
+        if batch := self._batch():
+            self._is_gap = self._longest > 2 * batch[1]
         self.gaps = int(self._counts[self._is_gap].sum())
         time, steps = self._sums[~self._is_gap].sum(), rising - self.gaps + self.repeats
         (row0, time0), (row1, time1) = self._ticks
@@ -58,6 +67,23 @@ class Timing:
         self.step = float(time / steps)
         self.spread = float(self._longest[~self._is_gap].max() - self._shortest)
         self.doubt = float(min(1e-3, self.spread / time + 1e-12))
+        if batch and self.repeats <= rising and not (self.gaps or self.backward):
+            rows, (total, weighted) = float(self._rows), self._moments
+            self.step = float(12 * (weighted - total * (rows - 1) / 2) / (rows**3 - rows))
+            self.doubt = max(self.doubt, min(0.02, (batch[0] / rows) ** 2))
+
+    def _batch(self) -> tuple[float, float] | None:
+        """If long steps recur evenly, stamps came in batches: their rows, and the longest step."""
+        steps = self._steps
+        places = np.flatnonzero(steps > GAP * np.median(steps) * (1 + 1e-9))
+        sizes = np.diff(places, prepend=-1)[int(len(places) > 3) :]
+        if len(sizes) < 2 or len(steps) - places[-1] > 2 * sizes.max():
+            return None
+        is_even = sizes.std() < (0.4 if len(sizes) >= 8 else 0.05) * sizes.mean()
+        # One lost row in so many doubles a step: that is a gap.
+        longest = float(np.median(steps[places]))
+        is_lost = abs(longest - 2 * np.median(steps)) < 1e-3 * longest
+        return (float(sizes.mean()), longest) if is_even and not is_lost else None
 
     @property
     def is_even(self) -> bool:

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from unsmear.errors import shown
-from unsmear.formats.text.numbers import NUMBER, parse_real, without_comment
+from unsmear.formats.text.numbers import MONITOR_STAMP, NUMBER, parse_real, without_comment
 
 MAX_LINE_BYTES = 2**16
 #: This many lines in a row in another layout mean that the sender has changed its layout.
@@ -107,6 +107,8 @@ class LineParser:
 
     def _parse_line(self, data: bytes) -> None:
         line = data.removeprefix(codecs.BOM_UTF8).decode(errors="replace").strip(" ")
+        if self._columns is None:
+            line = MONITOR_STAMP.sub("", line)
         if not line.strip() or line.startswith(("#", "//")):
             return
         is_first, self._begun = not self._begun, True

@@ -12,6 +12,9 @@ _COMMA = str.maketrans("\u2212dD,.", "-ee.,")
 _SIGN = re.compile(COMMENT_SIGN)
 _NUMERIC_CELL = re.compile(r"[-+\u2212\d.:eEdDij\s]*")
 
+#: What the Arduino serial monitor puts before each line.
+MONITOR_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ?")
+
 
 def with_point(cell: str, comma: bool) -> str:
     """As Python spells it. With decimal commas a point may group thousands, so it cannot parse."""

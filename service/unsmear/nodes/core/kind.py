@@ -65,6 +65,11 @@ class NodeKind(Generic[S]):
         return stream
 
     @classmethod
+    def _needs_double(cls, settings: S) -> bool:
+        """For a source: whether single precision would round its signal away."""
+        return False
+
+    @classmethod
     def spacing_of(cls, settings: S, stream: Stream) -> int:
         """How many samples of the input go with one sample of each other input."""
         return 1

@@ -13,6 +13,7 @@ from unsmear.nodes.core.settings import Settings, live
 from unsmear.nodes.core.steps import Steps
 from unsmear.nodes.core.stream import Ports, Stream
 from unsmear.nodes.core.values import MAX_CHANNELS, MAX_TAPS, Samples, Taps, check_held
+from unsmear.nodes.filters.initial import Initial, initial_setting, starts_steady
 
 #: The limit on length x channels.
 MAX_HELD = 16 * MAX_TAPS
@@ -30,6 +31,10 @@ class FirSettings(Settings):
     )
 
 
+class StartingFirSettings(FirSettings):
+    initial: Initial = initial_setting()
+
+
 F = TypeVar("F", bound=FirSettings)
 
 
@@ -39,6 +44,7 @@ class FirEngine(Engine[F]):
 
         super().__init__(settings, ports)
         taps, stream = settings.taps, ports.input
+        self._awaits_level = starts_steady(settings)
         self._is_identity = taps.size == 1 and taps.item() == 1 and stream.dtype == self.dtype
         if ports.output.is_complex and not stream.is_complex:
             taps = taps.astype(np.complex128)  # the output stays complex if the taps turn real
@@ -47,11 +53,19 @@ class FirEngine(Engine[F]):
         )
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        if self._awaits_level and len(x):
+            self._awaits_level, needed = (
+                False,
+                max(len(self.settings.taps), self.settings.max_length),
+            )
+            level = np.repeat(x[:1], min(needed, max(16, 2**16 // x.shape[1])), axis=0)
+            for _ in range(0, needed, len(level)):
+                self.convolver.process(level)
         y = self.convolver.process(x)
         return x if self._is_identity else y  # x still has its subnormals
 
     def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
-        call = self.convolver.call(x, y)
+        call = None if self._awaits_level else self.convolver.call(x, y)
         return call and Steps([call], x if self._is_identity else y)
 
     def warm(self) -> None:
@@ -59,12 +73,14 @@ class FirEngine(Engine[F]):
 
     def adopt(self, old: Self, changed: frozenset[str]) -> None:
         self.convolver.adopt(old.convolver)
+        self._awaits_level = old._awaits_level
 
     def save(self) -> dict[str, Any]:
-        return self.convolver.save()
+        return self.convolver.save() | ({"awaits_level": True} if self._awaits_level else {})
 
     def load(self, state: dict[str, Any]) -> None:
         self.convolver.load(state)
+        self._awaits_level = state.get("awaits_level", False)
 
 
 class ConvolvingNode(Node[F]):
@@ -114,4 +130,4 @@ class Fir(ConvolvingNode[FirSettings]):
     """
 
     type_name = "fir"
-    settings_class = FirSettings
+    settings_class = StartingFirSettings

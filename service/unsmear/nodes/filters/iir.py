@@ -15,6 +15,7 @@ from unsmear.nodes.core.settings import live
 from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import DEFAULT_RATE, Context, to_array
 from unsmear.nodes.filters.iir_base import RecursiveEngine, RecursiveNode
+from unsmear.nodes.filters.initial import Initial, initial_setting
 from unsmear.nodes.filters.peq import PeqSettings
 from unsmear.nodes.filters.sections import ON_THE_CIRCLE, Sections
 
@@ -62,6 +63,7 @@ class IirSettings(FromDesign):
         None, "in place of `b` and `a`: rows of [b0, b1, b2, a0, a1, a2], run in turn"
     )
     allow_unstable: bool = live(False, "run even with a pole on or outside the unit circle")
+    initial: Initial = initial_setting()
 
     displaces = {  # noqa: RUF012
         "b": ("sos",),

@@ -11,6 +11,7 @@ from unsmear.nodes.core.engine import Engine, S
 from unsmear.nodes.core.node import Node
 from unsmear.nodes.core.steps import Steps, count_into, delaying, joined
 from unsmear.nodes.core.stream import Ports, Stream
+from unsmear.nodes.filters.initial import starts_steady
 from unsmear.nodes.filters.sections import Sections
 
 #: The limit on the input kept to warm a new filter on, over all channels.
@@ -43,10 +44,16 @@ class RecursiveEngine(Engine[S]):
         affordable = WARMING_WORK // (sections.b.size * channels)
         self._warming = min(keep, sections.ring_time, affordable) if sections.is_stable else 0
 
+    @property
+    def _awaits_level(self) -> bool:
+        return not self._seen and starts_steady(self.settings)
+
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        self._seen += len(x)
         if x.dtype != self.dtype:
             x = x.astype(self.dtype)
+        if self._awaits_level and len(x) and self._sections.is_stable:
+            self._filter.settle(x[0].astype(np.result_type(x, np.float64)))
+        self._seen += len(x)
         self._recent.record(x)
         y, overflows = self._filter.process(x)
         if overflows:
@@ -54,7 +61,7 @@ class RecursiveEngine(Engine[S]):
         return y
 
     def _steps(self, x: np.ndarray, others: Sequence[np.ndarray], y: np.ndarray) -> Steps | None:
-        if x.dtype != self.dtype or not hasattr(self._filter, "call"):
+        if self._awaits_level or x.dtype != self.dtype or not hasattr(self._filter, "call"):
             return None
         return self._recording(x, y, [self._filter.call(x, y)])
 

@@ -22,6 +22,7 @@ from unsmear.nodes.filters.iir_base import (
     RecursiveEngine,
     RecursiveNode,
 )
+from unsmear.nodes.filters.initial import Initial, initial_setting
 from unsmear.nodes.filters.peq_filter import MAX_GAIN_DB, PeqFilter
 from unsmear.nodes.filters.sections import Sections
 from unsmear.nodes.filters.speakers import columns_of, number_of, speakers_of, with_speakers
@@ -45,6 +46,7 @@ class PeqSettings(Settings):
         None,
         "an AutoEq, Equalizer APO, REW, miniDSP or design file; it gives `filters` and `preamp_db`",
     )
+    initial: Initial = initial_setting()
 
     @classmethod
     def expanded(cls, values: Mapping[str, Any], context: Context) -> Mapping[str, Any]:
@@ -149,6 +151,8 @@ class PeqEngine(RecursiveEngine[PeqSettings]):
         self._branches = [_Branch(group, self.dtype, channels) for group in groups]
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        for branch in self._branches if self._awaits_level and len(x) else ():
+            branch.filter.settle(x[0, branch.columns].astype(np.result_type(x, np.float64)))
         self._seen += len(x)
         self._recent.record(x)
         if len(self._branches) == 1:
@@ -167,7 +171,7 @@ class PeqEngine(RecursiveEngine[PeqSettings]):
         from unsmear.kernels.steps.table import Block, Call
 
         filters: list[Any] = [branch.filter for branch in self._branches]
-        if not all(hasattr(each, "call") for each in filters):
+        if self._awaits_level or not all(hasattr(each, "call") for each in filters):
             return None
         if len(filters) == 1:
             return self._recording(x, y, [filters[0].call(x, y)])

@@ -28,7 +28,7 @@ CHECK_SECONDS = 0.5
 
 
 class FileSinkSettings(Settings):
-    path: OutputFile = fixed(..., "a sound, NPY, table (CSV, TSV, text), SigMF, raw or image file")
+    path: OutputFile = fixed(..., "a sound, NPY, table, laboratory, SigMF, raw or image file")
     encoding: str | None = fixed(
         None,
         "left out: float32 in WAV, int24 in FLAC, vorbis in OGG, the stream's own in NPY and "

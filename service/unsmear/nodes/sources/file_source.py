@@ -1,6 +1,7 @@
 """Streaming a file: the `file_source` node."""
 
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
@@ -31,6 +32,10 @@ from unsmear.nodes.core.values import (
     to_samples,
 )
 
+_OF_COLUMNS = ("columns", "time", "time_unit", "variable")
+#: A signal needs double precision if single would add an error of this share of its swing.
+_COARSE = 1e-3
+
 
 def _header_of(path: Path, hints: Hints) -> Reader:
     with open_signal(path, hints) as reader:
@@ -42,7 +47,7 @@ def _hints_in(values: Mapping[str, Any]) -> Hints:
 
 
 class FileSourceSettings(Settings):
-    path: InputFile = fixed(..., "a sound, NPY, table (CSV, TSV, text), SigMF, raw or image file")
+    path: InputFile = fixed(..., "a sound, NPY, table, laboratory, SigMF, raw or image file")
     rate: float | None = fixed(
         None, "Hz, for a file that does not say", gt=0, le=1e15, validate_default=True
     )
@@ -63,10 +68,18 @@ class FileSourceSettings(Settings):
     text_encoding: str | None = fixed(None, "a table's code page, such as cp1251, if not Unicode")
     dtype: str | None = fixed(None, "the type of a raw file's samples")
     channels: int | None = fixed(None, "how many channels a raw file has", ge=1, le=MAX_CHANNELS)
+    skip_rows: int | None = fixed(None, "a table's lines to pass over, before its header", ge=0)
+    variable: list[str] | None = fixed(
+        None, "the arrays of an HDF5 or MAT file, a TDMS group, or a sheet", min_length=1
+    )
+    padding: Samples = fixed(0, "how far to extend the file at each end", le=2**40)
+    edges: Literal["zero", "hold", "reflect"] = fixed(
+        "hold", "what `padding` holds: silence, the edge's value, or the file mirrored about it"
+    )
     loop: bool = fixed(False, "start again at the end of the file")
     duration: Samples | None = fixed(None, "stop after this long, if the file has not ended")
 
-    @field_validator("columns", mode="before")
+    @field_validator("columns", "variable", mode="before")
     @classmethod
     def _listed(cls, value: Any) -> Any:
         return [value] if type(value) in (str, int) else value
@@ -84,7 +97,7 @@ class FileSourceSettings(Settings):
             return context_of(info).rate or DEFAULT_RATE  # rows have no rate, so any will do
         return rate
 
-    @field_validator("duration", mode="before")
+    @field_validator("duration", "padding", mode="before")
     @classmethod
     def _at_the_files_rate(cls, value: Any, info: ValidationInfo) -> Any:
         if not isinstance(value, str) or "path" not in info.data:
@@ -120,8 +133,13 @@ class FileSourceSettings(Settings):
             )
         if self.channels not in (None, header.channels):
             raise bad_setting("channels", f"{path} has {header.channels:,}; leave channels out")
-        for key in ("columns", "time", "time_unit", "date_order", "decimal", "text_encoding"):
-            if getattr(self, key) is not None and not isinstance(header, TableReader):
+        if self.padding and self.loop:
+            raise bad_setting("padding", "cannot go with `loop`, which has no ends; remove one")
+        for key in (*_OF_COLUMNS, "date_order", "decimal", "text_encoding", "skip_rows"):
+            applies = (
+                header.is_measurement if key in _OF_COLUMNS else isinstance(header, TableReader)
+            )
+            if getattr(self, key) is not None and not applies:
                 raise bad_setting(key, f"is for tables, and {path} is not one; leave it out")
         context_of(info).notices.extend(header.notices)
         return self
@@ -136,7 +154,7 @@ class FileSourceSettings(Settings):
             raise bad_setting("path", str(error)) from None
 
     def length(self, in_file: int) -> float:
-        available = math.inf if self.loop else in_file
+        available = math.inf if self.loop else in_file + 2 * self.padding
         return available if self.duration is None else min(available, self.duration)
 
 
@@ -172,6 +190,17 @@ class _Playhead:
             part = self._piece[offset : offset + count - done]
             y[done : done + len(part)] = part
             done += len(part)
+        return y
+
+    def padded(self, position: int, count: int, edges: str) -> np.ndarray:
+        """Like `read`, from a `position` that may lie before the file or after it."""
+        places, last = np.arange(position, position + count), self.length - 1
+        if not count or (position >= 0 and places[-1] <= last):
+            return self.read(position, count)
+        folded = last - abs(places % max(2 * last, 1) - last)
+        rows = folded if edges == "reflect" else places.clip(0, last)
+        y = self.read(low := int(rows.min()), int(rows.max()) - low + 1)[rows - low]
+        y[(rows != places) & (edges == "zero")] = 0
         return y
 
     def close(self) -> None:
@@ -214,7 +243,10 @@ class FileSourceEngine(Engine[FileSourceSettings]):
 
     def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
         count = int(max(0, min(len(x), self._length - self.position)))
-        y = self._playhead.read(self.position, count)
+        if padding := self.settings.padding:
+            y = self._playhead.padded(self.position - padding, count, self.settings.edges)
+        else:
+            y = self._playhead.read(self.position, count)
         self.position += count
         self.finished = self.position >= self._length
         return y
@@ -235,6 +267,18 @@ class FileSource(Source[FileSourceSettings]):
     @classmethod
     def rate_of(cls, settings: FileSourceSettings) -> float | None:
         return settings.header().rate or settings.rate
+
+    @classmethod
+    def _needs_double(cls, settings: FileSourceSettings) -> bool:
+        with suppress(InputError, OSError), open_signal(settings.path, settings.hints()) as reader:
+            wide = re.search(r"64|128|int32", str(reader.details.get("encoding")))
+            if (reader.is_measurement or wide) and not reader.is_complex:
+                count = min(reader.length, max(16, BUFFER_VALUES // reader.channels))
+                with np.errstate(all="ignore"):
+                    x = reader.read(0, count, np.dtype(np.float64))
+                    error = (x.astype(np.float32) - x).std(axis=0)
+                    return bool((error > _COARSE * x.std(axis=0)).any(where=np.ptp(x, axis=0) > 0))
+        return False
 
     @classmethod
     def length_of(cls, settings: FileSourceSettings) -> float | None:

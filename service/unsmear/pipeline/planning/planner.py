@@ -183,6 +183,11 @@ class _Planner:
             if key not in keys
         ]
         settings = kind.settings_class.from_values(_own(entry, kind), context)
+        if "precision" not in self.options.given() and kind._needs_double(settings):
+            context.notices.append(
+                "its values vary by too little, beside their offset, for single precision; "
+                "set `precision: double`"
+            )
         self.notices += notices_in({name: context})
         if not wired or len(streams) < len(inputs):
             return  # what it reads is not known, so nothing more can be said of it

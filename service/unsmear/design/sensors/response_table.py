@@ -11,6 +11,7 @@ from unsmear.design.rooms.spectra import Grid
 from unsmear.errors import bad_setting
 
 MAX_ROWS = 2**18
+_ROWS_FOR_SCATTER = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,24 @@ class Table:
         weights = np.minimum(power[1:], power[:-1]) * (self.frequencies[:-1] < 0.5) + 1e-30
         turns = -weights @ np.diff(self.phase) / (2 * np.pi)
         return round(turns / (weights @ np.diff(self.frequencies)))
+
+    def variance(self, spread: np.ndarray | None, lag: int) -> float:
+        """The mean square error of the rows: from their uncertainties, or else their scatter."""
+        used = self.frequencies <= 0.5
+        if spread is not None:
+            return float(np.mean((spread[:, 0] ** 2 + (self.gain * spread[:, 1]) ** 2)[used]))
+        if used.sum() < _ROWS_FOR_SCATTER:
+            return 0.0
+        turn = 0 if self.phase is None else self.phase + 2 * np.pi * lag * self.frequencies
+        # A sixth difference leaves nothing of a smooth curve, and 924 times the noise's power.
+        rough = np.diff((self.gain * np.exp(1j * turn))[used], 6)
+        scatter = float(np.median(abs(rough) ** 2) / 924 / np.log(2))
+        return scatter if scatter > 1e-12 * self.gain.max() ** 2 else 0.0
+
+    def drawn(self, spread: np.ndarray, random: np.random.Generator) -> "Table":
+        errors = spread * random.standard_normal(spread.shape)
+        phase = None if self.phase is None else self.phase + errors[:, 1]
+        return Table(self.frequencies, abs(self.gain + errors[:, 0]), phase)
 
     def on(self, grid: Grid, lag: int) -> np.ndarray:
         """The response less a delay of `lag`. Past the table's ends its gain stays level."""

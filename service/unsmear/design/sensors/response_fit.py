@@ -1,5 +1,6 @@
 """The FIR inverse of a measured frequency response, in the response's own units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -7,18 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.design.arguments import Argument, checked, real_number, whole_number
-from unsmear.design.one_dimensional.response_table import table_of
-from unsmear.design.progress import part
+from unsmear.design.progress import listening, part
 from unsmear.design.result import FirDesign
 from unsmear.design.rooms import target_curve
 from unsmear.design.rooms.correction import limited_gain
 from unsmear.design.rooms.spectra import Grid, faded_phase
+from unsmear.design.sensors.response_table import table_of
+from unsmear.design.sensors.uncertainty import compressed, uncertainties_of
 from unsmear.design.solvers.toeplitz import Toeplitz
 from unsmear.errors import bad_setting
 
 MAX_LENGTH = 2**18
 # Where nothing was measured, an error counts only enough to keep the gain from running away.
 _UNMEASURED_WEIGHT = 1e-3
+# An error of 0.17 dB or 1.1 degrees at the worst frequency is not worth more delay.
+_SMALL_MISS = 0.02
+_DRAWS = 400
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,9 +36,14 @@ class ResponseDesign(FirDesign):
     level_db: float
     #: The table had no phase, so the least that its magnitude allows was taken.
     minimum_phase: bool
+    #: As given, or as chosen.
+    regularize: float = 0.0
+    #: D, where D D^T is the covariance of the taps; None if the table has no uncertainties.
+    deviations: np.ndarray | None = None
 
     def figures(self) -> dict[str, Any]:
         own = {"level_db": self.level_db, "minimum_phase": self.minimum_phase}
+        own["regularize"] = self.regularize
         return {**super().figures(), "band": list(self.band), **own}
 
 
@@ -45,8 +55,14 @@ def response(
     rate: float,
     *,
     phase: ArrayLike | None = None,
+    uncertainty: ArrayLike | None = None,
     regularize: Annotated[
-        float, Argument("the square of the magnitude below which the filter gives up", 0)
+        float | None,
+        Argument(
+            "the square of the magnitude below which the filter gives up; the command takes that "
+            "of the table's uncertainty or scatter",
+            0,
+        ),
     ] = 0.0,
     band: target_curve.Band = None,
     max_boost_db: Annotated[
@@ -69,12 +85,20 @@ def response(
 
     Outside `band` (Hz) the filter fades to a plain gain, the inverse of H's mean level, and its
     gain is nowhere more than `max_boost_db` above that. `delay=None` finds the best delay.
+    `regularize=None` takes the mean square of the table's uncertainty, or else of its scatter.
+
+    `uncertainty` has a row for each frequency: the standard uncertainty of the magnitude, and any
+    of the phase in radians. They are taken as independent, and carried to `deviations` by Monte
+    Carlo (JCGM 101).
     """
     rate = real_number("rate", rate, 1e-15)
-    real_number("regularize", regularize, 0, 1e100)
+    real_number("regularize", regularize or 0, 0, 1e100)
     limit = target_curve.boost_limit(max_boost_db)
     table = table_of(frequencies, response, phase, rate)
     edges, lag = target_curve.band_of(band, rate, False), table.lag()
+    if (spread := uncertainties_of(uncertainty, len(table.gain))) is not None:
+        spread = spread[np.argsort(np.ravel(frequencies))]
+    regularize = table.variance(spread, lag) if regularize is None else regularize
     if abs(lag) > MAX_LENGTH:
         raise bad_setting(
             "phase", f"implies a delay of {lag:,} samples, past {MAX_LENGTH:,}; check the units"
@@ -92,14 +116,38 @@ def response(
     ideal, weight = _aim(grid, channel / level, regularize / level**2, edges, limit)
     weight[~_within(grid, table.span)] *= _UNMEASURED_WEIGHT
     matrix, cross = Toeplitz(grid.signal(weight)[:length]), grid.signal(weight * ideal)
+    inside = _within(grid, covered)
+
+    def solved(cross: np.ndarray, delay: int) -> np.ndarray:
+        return matrix.solve(np.roll(cross, delay - lag)[:length])
+
+    def worst_miss(delay: int) -> float:
+        miss = grid.spectrum(solved(cross, delay)) * grid.delay(lag - delay) - ideal
+        return float(abs(channel / level * miss)[inside].max())
+
     with part(0, 2):
         if delay is None:
             energy = grid.signal(weight * abs(ideal) ** 2)[0]
             leads = range(max(-lag, -length), latest - lag + 1)
             delay = lag + _best_lead(matrix, cross, energy, length, leads)
-        taps = matrix.solve(np.roll(cross, delay - lag)[:length])
+            if edges:  # more delay always fits the fade outside the band a little better
+                with listening(lambda share: None):
+                    delay = _least_delay(worst_miss, max(lag, 0), delay)
+        taps = solved(cross, delay)
     with part(1, 2):
         taps = (limited_gain(grid, taps, limit) if limit and taps.any() else taps) / level
+
+    deviations = None
+    if spread is not None:
+        random, draws = np.random.default_rng(0), []
+        with listening(lambda share: None):
+            for _ in range(max(_DRAWS * 256 // max(length, 256), 64)):
+                drawn = table.drawn(spread, random).on(grid, lag) / level
+                aim, own = _aim(grid, drawn, regularize / level**2, edges, limit)
+                own[~_within(grid, table.span)] *= _UNMEASURED_WEIGHT
+                rhs = np.roll(grid.signal(own * aim), delay - lag)[:length]
+                draws.append(Toeplitz(grid.signal(own)[:length]).solve(rhs) / level)
+        deviations = compressed((draws - np.mean(draws, 0)).T / np.sqrt(len(draws) - 1))
 
     missed = channel * grid.spectrum(taps) - grid.delay(delay - lag)
     return ResponseDesign(
@@ -109,7 +157,16 @@ def response(
         band=(covered[0] * rate, covered[1] * rate),
         level_db=20 * float(np.log10(level)),
         minimum_phase=table.phase is None,
+        regularize=regularize,
+        deviations=deviations,
     )
+
+
+def _least_delay(worst_miss: Callable[[int], float], least: int, best: int) -> int:
+    """The first of some delays at which the band is about as well corrected as at `best`."""
+    enough = max(_SMALL_MISS, 1.25 * worst_miss(best))
+    tried = least + np.unique(np.append(0, np.rint(2 ** np.arange(0, 19, 0.5)))).astype(int)
+    return next((int(d) for d in tried[tried < best] if worst_miss(int(d)) <= enough), best)
 
 
 def _within(grid: Grid, edges: tuple[float, float]) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Inverses of sensors, from a calibration table or a datasheet."""

@@ -1,0 +1,1 @@
+"""The binary formats of laboratories, each through its own library."""

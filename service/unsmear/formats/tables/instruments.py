@@ -1,0 +1,198 @@
+"""What oscilloscopes and acquisition programs state above and beside their rows.
+
+The layouts are known by their kind and not by their maker: lines of key and value, keys among
+the column names, keys in columns of their own, and a line of JSON.
+"""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from unsmear.formats.tables import cells
+from unsmear.formats.tables.layout import split
+from unsmear.formats.text.numbers import parse_real
+
+_KEYS = {
+    "step": "sampleinterval|samplinginterval|samplingperiod|sampleperiod|deltax|deltat|dt|"
+    "increment|xinc|xincrement|tinc|timeinterval",
+    "start": "start|x0|t0|xorg|xorigin",
+    "units": "verticalunits?|yunitlabel|yunits?",
+    "names": "source|channelname",
+    "first": "firstcolumn",
+    "last": "lastcolumn",
+    "other": "recordlength|points|data|revision|count|type|(vertical|horizontal)"
+    "(scale|offset|position|units?)|xunits?",
+}
+_END = re.compile(r"\W*end_?of_?header\W*", re.I)
+_AXIS = re.compile(r"x([-_ ]?(axis|value))?|source", re.I)
+_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
+_SECONDS = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?) ?(?:([muµμnp]?)[sS](?:ec\w*)?)?")
+
+
+@dataclass
+class Stated:
+    #: The cells that follow each of `_KEYS`.
+    values: dict[str, list[str]] = field(default_factory=dict)
+    #: Of every column, where JSON gives them.
+    names: list[str] = field(default_factory=list)
+    rate: float | None = None
+    #: Columns that hold keys and values.
+    beside: set[int] = field(default_factory=set)
+
+    def seconds(self, key: str) -> float | None:
+        match = _SECONDS.fullmatch(next(filter(None, self.values.get(key, ())), ""))
+        with suppress(ValueError):
+            return match and parse_real(match[1], "," in match[1]) * _PREFIXES[match[2] or ""]
+        return None
+
+    def note(self, key: str, values: list[str]) -> bool:
+        word = re.sub(r"[\W_]|\(s\)", "", key.lower())
+        known = next((name for name, words in _KEYS.items() if re.fullmatch(words, word)), None)
+        if known:  # `CH1:V CH2:V` is a value for each channel
+            parts = [part for value in values for part in re.split(r"\s*CH\d+:\s*", value)]
+            self.values.setdefault(known, []).extend(filter(None, parts))
+        return bool(known)
+
+
+def header_end(lines: list[str]) -> int:
+    """The line after the header, where a mark such as `***End_of_Header***` says so; else 0."""
+    marks = [number for number, line in enumerate(lines[:200]) if _END.fullmatch(line)]
+    starts = (n for n, line in enumerate(lines) if re.match(r"\s*[-+]?\d", line))
+    first_row = next(starts, len(lines))
+    return max((number + 1 for number in marks if number < first_row), default=0)
+
+
+def take_stated(lines: list[str], separator: str | None, kinds: list[str]) -> Stated:
+    """Move what is stated out of `lines`, which leaves a plain header over the rows."""
+    stated, end, width = Stated(), header_end(lines), len(kinds)
+    top = [split(line, separator) for line in lines[:64]]
+    _take_beside(stated, top, kinds)
+    for number, row in enumerate(top):
+        if stated.beside:
+            kept = ["" if index in stated.beside else cell for index, cell in enumerate(row)]
+            lines[number] = str(separator).join(kept)
+            continue
+        if number >= end and any(row) and cells.is_value(next(filter(None, row))):
+            break
+        below = top[number + 1] if number + 1 < len(top) else []
+        bare = lines[number].lstrip("#% ")
+        if bare.startswith("{"):
+            _take_json(stated, bare)
+        elif cut := _take_from_names(stated, row, below):
+            lines[number] = str(separator).join(row[:cut] + [""] * (width - cut))
+            if "=" not in row[cut]:
+                below[cut:] = []
+                lines[number + 1] = str(separator).join(below)
+        elif pair := re.fullmatch(r"([^=:,;\t]+)[=:]\s*([^,;\t]+)", bare):
+            if stated.note(pair[1], [pair[2].strip()]) and bare == lines[number]:
+                lines[number] = ""
+        elif _is_pair(row, below, width) and stated.note(row[0], row[1:]):
+            lines[number] = ""
+    lines[:end] = [line if line[:1] in "#%" else "" for line in lines[:end]]
+    return stated
+
+
+def _is_pair(row: list[str], below: list[str], width: int) -> bool:
+    """`dt,force` and `Source,CH1` may name the columns, as `dt,0.001` does not."""
+    if re.fullmatch(r"(?i)dt|start|source|data|points|increment|t0|x0|count|type", "".join(row[:1])):
+        is_last = len(row) >= width and any(below) and cells.is_value(next(filter(None, below)))
+        has_units = row[0].lower() == "source" and below and cells.unit_named(below[0])
+        is_named = any(cell and not cells.is_number(cell) for cell in row[1:])
+        return len(row) > 1 and not (is_named and (is_last or has_units))
+    return len(row) > 1
+
+
+def _take_beside(stated: Stated, top: list[list[str]], kinds: list[str]) -> None:
+    """Keys and values in columns of their own, which are empty further down."""
+    first = top[0]
+    for index in range(min(len(first), len(kinds)) - 2):
+        if "empty" in kinds[index : index + 3] and Stated().note(first[index], []):
+            stated.beside |= {index, index + 1, index + 2}
+            for row in top:
+                if len(row) > index + 1:
+                    stated.note(row[index], [row[index + 1]])
+    if "step" not in stated.values:
+        stated.beside, stated.values = set(), {}
+
+
+def _take_from_names(stated: Stated, row: list[str], below: list[str]) -> int:
+    """`Start,Increment` with values below, or `t0 = 0s, tInc = 1ns`. Gives the first's place."""
+    places = []
+    for index, cell in enumerate(row[1:], 1):
+        key, equals, value = cell.partition("=")
+        if not equals and len(below) > index and not cells.is_value(below[0] or "0"):
+            value = below[index]
+        if _SECONDS.fullmatch(value.strip()) and stated.note(key, [value.strip()]):
+            places.append(index)
+    return places[0] if places else 0
+
+
+def _take_json(stated: Stated, text: str) -> None:
+    """Each device, in order, with its `column` names and `sampling rate`."""
+    with suppress(ValueError, TypeError, AttributeError, KeyError, RecursionError):
+        devices = sorted(json.loads(text).values(), key=lambda device: device.get("position", 0))
+        stated.names = [str(name) for device in devices for name in device["column"]]
+        rate = float(devices[0]["sampling rate"])
+        stated.rate = rate if 0 < rate <= 1e15 else None
+
+
+def is_axis(name: str) -> bool:
+    """An oscilloscope's word for its time column."""
+    return bool(_AXIS.fullmatch(name))
+
+
+def name_columns(stated: Stated, names: list[str], kinds: list[str], rows: list[list[str]]) -> None:
+    """Complete `names`. A column that is neither time nor signal gets the kind `unused`."""
+    if len(stated.names) == len(names) - (kinds[-1] == "empty"):
+        names[: len(stated.names)] = stated.names
+    for key, index in (("first", 0), ("last", -1)):
+        names[index] = names[index] or "".join(stated.values.get(key, [])[:1])
+    step, has_rate = stated.seconds("step"), stated.rate or "step" in stated.values
+    signals = []
+    for index, name in enumerate(names):
+        word, _, unit = name.removesuffix(")").partition(" (")
+        is_first = index == 0 or index - 1 in stated.beside
+        counts = has_rate and (word.lower() == "nseq" or unit.lower() == "sequence")
+        if (
+            index in stated.beside
+            or counts
+            or (is_axis(word) and kinds[index] == "empty")
+            or (kinds[index] == "empty" and word == "Comment")
+        ):
+            kinds[index] = "unused"
+        elif kinds[index] != "number":
+            continue
+        elif cells.names_time(name, is_first):
+            if step and not cells.time_unit_in(name) and _is_time(word, names, rows, index, step):
+                names[index] = f"{name} (s)"
+        elif is_axis(word) and (in_time := cells.unit_named(unit)):
+            names[index] = f"time ({in_time})"
+        elif (is_first or is_axis(word)) and _is_time(word, names, rows, index, step):
+            names[index] = "time (s)"
+        else:
+            signals.append(index)
+    for key in ("names", "units"):
+        given = stated.values.get(key, [])
+        given = given * len(signals) if key == "units" and len(given) == 1 else given
+        for index, word in zip(signals, given, strict=False):
+            if key == "names":
+                names[index] = names[index] or word
+            else:
+                name = re.sub(rf" \((Value|{re.escape(word)}\w*)\)$", "", names[index])
+                names[index] = f"{name or f'channel {signals.index(index) + 1}'} ({word})"
+
+
+def _is_time(
+    word: str, names: list[str], rows: list[list[str]], index: int, step: float | None
+) -> bool:
+    """It rises by the stated step, or is an `X` that rises evenly by fractions beside `CH1`."""
+    try:
+        first, second, last = (parse_real(c := rows[n][index], "," in c) for n in (0, 1, -1))
+    except (ValueError, IndexError):
+        return False
+    own = (last - first) / (len(rows) - 1)
+    if step:
+        return abs(own - step) < 0.02 * step or (is_axis(word) and own > 0 and own != 1)
+    is_scope = is_axis(word) and any(re.match(r"(?i)ch ?\d", name) for name in names)
+    return is_scope and 0 < own < 1 and abs(second - first - own) < 0.1 * own

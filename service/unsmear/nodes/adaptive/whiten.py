@@ -1,0 +1,77 @@
+"""Adaptive spiking or predictive deconvolution: the `whiten` node."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from unsmear.errors import bad_setting
+from unsmear.nodes.core.engine import Engine
+from unsmear.nodes.core.node import Node
+from unsmear.nodes.core.settings import Settings, fixed, live
+from unsmear.nodes.core.stream import Ports, Stream
+from unsmear.nodes.core.values import Samples, check_held
+
+MAX_LENGTH, MAX_HELD = 4096, 2**21
+
+
+class WhitenSettings(Settings):
+    length: Samples = fixed(32, "how many taps, the gap included", ge=2, le=MAX_LENGTH)
+    gap: Samples = fixed(1, "how far ahead to predict; over 1 keeps the wavelet", ge=1)
+    prewhitening: float = live(0.001, "the share of white noise to assume", ge=0, le=1e6)
+    memory: Samples | None = live(
+        None, "the time constant of the autocorrelation; left out: 200 lengths", ge=1, le=2**40
+    )
+
+    @model_validator(mode="after")
+    def _predicts(self) -> Self:
+        if self.gap >= self.length:
+            raise bad_setting("gap", f"leaves none of the {self.length:,} taps; raise `length`")
+        if self.memory is not None and self.memory < 4 * self.length:
+            raise bad_setting("memory", f"is too short; use at least {4 * self.length:,} samples")
+        return self
+
+
+class WhitenEngine(Engine[WhitenSettings]):
+    memory = ("state", "seen")
+
+    def __init__(self, settings: WhitenSettings, ports: Ports) -> None:
+        from unsmear.kernels.adaptive.prediction_error import whiten
+
+        super().__init__(settings, ports)
+        shape = ports.input.channels, 4, 2 * settings.length
+        self.state, self.seen = np.zeros(shape, np.result_type(self.dtype, np.float64)), 0
+        keep = math.exp(-1 / (settings.memory or 200 * settings.length))
+        self._kernel, self._rule = whiten, (settings.gap, keep, settings.prewhitening)
+
+    def run(self, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        y = np.empty_like(x)
+        self._kernel(x, y, self.state, self.seen, *self._rule)
+        self.seen += len(x)
+        return y
+
+    def summary(self) -> dict[str, Any]:
+        length, gap = self.settings.length, self.settings.gap
+        taps = np.zeros((length, len(self.state)), self.state.dtype)
+        taps[0], taps[gap:] = 1, -self.state[:, 2, : length - gap].T
+        return {"taps": taps[:, 0] if taps.shape[1] == 1 else taps}
+
+
+class Whiten(Node[WhitenSettings]):
+    """Adaptive prediction-error filter, for each channel: y[n] = x[n] - (a * x)[n - gap].
+
+    It is `design spiking` on a running autocorrelation, solved by Levinson's recursion once every
+    `length` samples, or every 32 if that is more. It needs no reference, and adds no delay.
+    """
+
+    type_name = "whiten"
+    settings_class = WhitenSettings
+    engine_class = WhitenEngine
+
+    @classmethod
+    def output_of(
+        cls, settings: WhitenSettings, stream: Stream, others: tuple[Stream, ...]
+    ) -> Stream:
+        check_held("length", settings.length, "taps on", stream.channels, MAX_HELD)
+        return stream
