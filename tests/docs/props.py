@@ -56,6 +56,10 @@ FILES = {
     "config.txt": text("Preamp: -3 dB\nFilter: ON PK Fc 100 Hz Gain 3 dB Q 1\n"),
     "house.txt": text("30 6\n200 0\n"),
     "log.csv": text("time (ms),x,y,pressure\n" + _ROWS),
+    "accelerometer.csv": text(
+        "f (Hz),gain (V/g),phase (deg)\n"
+        + "".join(f"{1000 * k},{1 / (1 - (k / 40) ** 2)},{-k / 7}\n" for k in range(1, 20))
+    ),
     "lowpass.fcf": text("Numerator:\n0.25\n0.25\n\nDenominator:\n1\n-0.5\n"),
     "inverse.json": design("fir", taps=[1, -0.5]),
     "filters": lambda path: path.mkdir(),

@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+import segyio
 import zmq
 from scipy.linalg import convolution_matrix
 
@@ -14,7 +15,13 @@ from docs.reader import Reader
 from unsmear import Receiver
 
 #: These have a test of their own, below.
-WITH_RESULTS = ("README.md", "channel-experiment.md", "sensor-correction.md", "streaming.md")
+WITH_RESULTS = (
+    "README.md",
+    "channel-experiment.md",
+    "sensor-correction.md",
+    "seismic.md",
+    "streaming.md",
+)
 WITH_BLOCKS = [
     page for page in PAGES if {"sh", "python", "yaml"} & {b.language for b in blocks_of(page)}
 ]
@@ -62,12 +69,25 @@ def test_the_documented_header_makes_a_frame(follow):
             np.testing.assert_array_equal(receiver.receive(30), samples)
 
 
+def test_the_seismic_guide_sharpens_a_section(follow, data, tmp_path):
+    shutil.copytree(data / "seismic", tmp_path, dirs_exist_ok=True)
+    follow("seismic.md")
+    flatness = []
+    for name in ("f3.sgy", "sharp.sgy"):
+        with segyio.open(tmp_path / name) as file:
+            power = np.mean(abs(np.fft.rfft(file.trace.raw[:])) ** 2, axis=0)
+        flatness.append(np.exp(np.log(power).mean()) / power.mean())
+    assert flatness[1] > 3 * flatness[0]
+
+
 def test_the_sensor_guide_gives_its_figures(follow, data, tmp_path):
     page = "sensor-correction.md"
     shutil.copytree(data / "sensor_pair", tmp_path, dirs_exist_ok=True)
     reader, guide = follow(page), text_of(page)
     for line in lines_of(blocks_of(page)[0])[1:]:
-        reader.type(re.sub(" --regularize 1e-3| --plot", "", line).replace("table.", "raw."))
+        for name, flag in (("raw", " --regularize 0"), ("chosen", "")):
+            plain = line.replace(" --plot", "").replace("table.", f"{name}.")
+            reader.type(re.sub(" --regularize 1e-3", flag, plain))
 
     x, wanted = (
         np.loadtxt(tmp_path / f"hydrophone_{name}_signal.dat")[:, 1]
@@ -75,7 +95,7 @@ def test_the_sensor_guide_gives_its_figures(follow, data, tmp_path):
     )
     shifted = convolution_matrix(x, 64)[32:1032]
     results = [x * (x @ wanted) / (x @ x), shifted @ np.linalg.lstsq(shifted, wanted)[0]]
-    for name in ("raw", "table", "pair"):
+    for name in ("raw", "chosen", "table", "pair"):
         results.append(np.loadtxt(tmp_path / f"by_{name}.csv", delimiter=",", skiprows=1)[:, 1])
     errors = [10 * np.log10(np.sum((y - wanted) ** 2) / np.sum(wanted**2)) for y in results]
     assert [f"{error:.1f}" for error in errors] == re.findall(r"\| (-[\d.]+) dB \|", guide)

@@ -60,7 +60,9 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
         call = signature.bind(*args, **named)
         for name, (annotation, default, argument) in parameters.items():
             value = call.arguments.get(name, default)
-            if argument.least is not None and not (value is None and NoneType in get_args(annotation)):
+            if argument.least is not None and not (
+                value is None and NoneType in get_args(annotation)
+            ):
                 number: Any = whole_number if annotation is int else real_number
                 most = math.inf if argument.most is None else argument.most
                 call.arguments[name] = number(name, value, argument.least, most)

@@ -111,5 +111,7 @@ def test_regularize_is_the_tables_own_noise():
     hertz, random = np.linspace(0, 500, 2000), np.random.default_rng(3)
     clean = signal.freqz([0.25, 0.5, 0.25], worN=hertz, fs=1000)[1]
     noisy = clean + 0.01 * random.normal(size=(2000, 2)) @ [1, 1j]
-    assert design.response(hertz, noisy, 64, 1000, regularize=None).regularize == pytest.approx(2e-4, rel=0.2)
+    assert design.response(hertz, noisy, 64, 1000, regularize=None).regularize == pytest.approx(
+        2e-4, rel=0.2
+    )
     assert design.response(hertz, clean, 64, 1000, regularize=None).regularize == 0

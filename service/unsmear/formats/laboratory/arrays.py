@@ -25,7 +25,7 @@ def _is_numeric(array: Any) -> bool:
 
 
 def _is_clock(name: str) -> bool:
-    return name == "timestamps" or (len(name) > 1 or name == "t") and cells.names_time(name, True)
+    return name == "timestamps" or ((len(name) > 1 or name == "t") and cells.names_time(name, True))
 
 
 def _is_by_row(array: Any) -> bool:

@@ -95,7 +95,9 @@ def take_stated(lines: list[str], separator: str | None, kinds: list[str]) -> St
 
 def _is_pair(row: list[str], below: list[str], width: int) -> bool:
     """`dt,force` and `Source,CH1` may name the columns, as `dt,0.001` does not."""
-    if re.fullmatch(r"(?i)dt|start|source|data|points|increment|t0|x0|count|type", "".join(row[:1])):
+    if re.fullmatch(
+        r"(?i)dt|start|source|data|points|increment|t0|x0|count|type", "".join(row[:1])
+    ):
         is_last = len(row) >= width and any(below) and cells.is_value(next(filter(None, below)))
         has_units = row[0].lower() == "source" and below and cells.unit_named(below[0])
         is_named = any(cell and not cells.is_number(cell) for cell in row[1:])
