@@ -7,6 +7,7 @@ block: 256
 control: {endpoint: "tcp://127.0.0.1:5570"}
 nodes:
   - {name: in, type: audio_source, channels: 2}
+  - {name: volume, type: gain, stage: sound}
   - {name: copies, type: mix, matrix: [[1, 0], [0, 1], [1, 0], [0, 1]], stage: sound}
   - name: split
     type: peq

@@ -7,6 +7,7 @@ block: 256
 control: {endpoint: "tcp://127.0.0.1:5570"}
 nodes:
   - {name: in, type: audio_source, channels: 2}
+  - {name: volume, type: gain, stage: sound}
   - {name: eq, type: peq, path: headphones.txt, stage: sound}
   - {name: limit, type: limiter, stage: sound}
   - {name: out, type: audio_sink, max_gain_db: 12}

@@ -29,6 +29,17 @@ class Response(NamedTuple):
             total += decibels(np.abs(np.fft.fft(b, size)) / np.where(back > 1e-14, back, np.nan))
         return total
 
+    def phase_and_delay(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """In radians and samples, at the frequencies of an FFT of this size."""
+        phase, delay = np.zeros((2, size))
+        for sign, rows in ((1, self.b), (-1, self.a if self.a.shape[1] > 1 else ())):
+            for row in rows:
+                spectrum, ramped = np.fft.fft([row, row * np.arange(len(row))], size)
+                is_null = abs(spectrum) < 1e-9 * abs(row).sum()
+                phase += sign * np.angle(spectrum)
+                delay += sign * (ramped / np.where(is_null, np.nan, spectrum)).real
+        return phase, delay
+
 
 def decibels(amplitude: np.ndarray) -> np.ndarray:
     return 20 * np.log10(np.maximum(np.abs(amplitude), 1e-10))

@@ -15,7 +15,7 @@ from unsmear.control.recovery import Recovery
 from unsmear.control.rpc.server import ControlServer
 from unsmear.errors import RunError, UnsmearError
 from unsmear.nodes.core.values import Context
-from unsmear.pipeline.planning.changes import ChangeRequest
+from unsmear.pipeline.planning.changes import ChangeRequest, SetRequest
 from unsmear.pipeline.planning.plan import Plan
 from unsmear.pipeline.running.stage import Event, Stage
 from unsmear.runtime.stage_handles import StageHandle
@@ -140,10 +140,17 @@ class Controller:
         return await self.supervisor.call(self.supervisor.stages[index], Stage.get, node)
 
     async def set(
-        self, changes: Any, at: Any = None, fade: Any = None, if_revision: Any = None
+        self,
+        changes: Any,
+        at: Any = None,
+        fade: Any = None,
+        if_revision: Any = None,
+        undo_group: Any = None,
     ) -> dict[str, Any]:
         given = {"changes": changes, "at": at, "fade": fade, "if_revision": if_revision}
-        request = ChangeRequest.from_values(given, Context(self.plan.rate))
+        request = SetRequest.from_values(
+            given | {"undo_group": undo_group}, Context(self.plan.rate)
+        )
         await self.until_running()
         return await self.reply_to(request, *await self.timeline.commit(request))
 
@@ -265,6 +272,7 @@ class Controller:
         # A gap reaches every stage after the break, so a sum would count it several times.
         worst = max(stages, key=lambda stage: stage["gap_samples"])
         counters.update(restarts=restarts, gaps=worst["gaps"], gap_samples=worst["gap_samples"])
+        bypassed = {name for name, each in self.timeline.settings.items() if each.bypassed}
         return {
             "state": self.state,
             "restarts": restarts,
@@ -277,7 +285,7 @@ class Controller:
             **{key: value for each in self._features for key, value in each.status().items()},
             "stages": stages,
             "nodes": {name: nodes[name] for name in self.plan.nodes},
-            "latency": latency_of(self.plan, nodes),
+            **latency_of(self.plan, nodes, bypassed),
             "counters": {**counters, "late_blocks": status.get("late_blocks", 0)},
         }
 

@@ -1,4 +1,4 @@
-"""What the page can do to the service: set, undo, reset, and design with a preview."""
+"""What the page can do to the service, and the room that it corrects."""
 
 import os
 import re
@@ -9,7 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from unsmear.control.rpc.client import Client
 from unsmear.errors import InputError, shown
+from unsmear.nodes.core.values import to_array
 from unsmear.nodes.filters.multirate import MultirateSettings
 from unsmear.pipeline.planning.document import parse_assignments
 from unsmear.web.monitor import Monitor
@@ -18,6 +22,8 @@ from unsmear.web.views import Views
 #: A change may have to read a large file or compile a kernel.
 CHANGE_SECONDS = 120.0
 MAX_PREVIEWS = 4
+#: About the time between two steps of a drag, so that they join.
+DRAG_FADE = "30 ms"
 MAX_NAME_BYTES = 200
 
 
@@ -36,7 +42,11 @@ class Request(NamedTuple):
 
 
 class Changes:
-    actions = ("set", "undo", "reset", "design", "apply")
+    actions = (
+        *("set", "undo", "cancel", "reset", "save", "design", "apply"),
+        *("save_preset", "load_preset", "delete_preset"),
+        *("measure", "stop_measuring", "room", "correct"),
+    )
 
     def __init__(self, monitor: Monitor, views: Views) -> None:
         self._monitor, self._views = monitor, views
@@ -48,7 +58,66 @@ class Changes:
 
     def set(self, request: Request) -> dict[str, Any]:
         with _values_of(request) as values:
-            return self._change("set", {request.node: values})
+            drag = request.options.get("drag")
+            fade = DRAG_FADE if drag else None
+            return self._change("set", {request.node: values}, None, fade, None, drag)
+
+    def cancel(self, request: Request) -> dict[str, Any]:
+        return self._change("cancel", request.options.get("revision"))
+
+    def save(self, request: Request) -> dict[str, Any]:
+        return self._change("save")
+
+    def save_preset(self, request: Request) -> dict[str, Any]:
+        return self._change("save_preset", request.options.get("name"))
+
+    def load_preset(self, request: Request) -> dict[str, Any]:
+        options = request.options
+        return self._change("load_preset", options.get("name"), options.get("match_level", False))
+
+    def delete_preset(self, request: Request) -> dict[str, Any]:
+        return self._change("delete_preset", request.options.get("name"))
+
+    def measure(self, request: Request) -> dict[str, Any]:
+        options, rate = request.options, self._rate_into(request.node)
+        reply = self._monitor.client(None).measure(
+            options.get("input_device") or None, options.get("level_db", -20)
+        )
+        self._views.room.take(to_array(reply.pop("taps")), rate)
+        return reply
+
+    def stop_measuring(self, request: Request) -> dict[str, Any]:
+        return self._monitor.client().stop_measuring()
+
+    def room(self, request: Request) -> dict[str, Any]:
+        """Takes a file as the `measurement` or the `target`. Changes nothing in the service."""
+        room, notices = self._views.room, []
+        with _values_of(request._replace(texts={})) as files:
+            if "measurement" in files:
+                notices = room.load(files["measurement"], self._rate_into(request.node))
+            if "target" in files:
+                room.load_target(files["target"])
+        return {"notices": notices}
+
+    def correct(self, request: Request) -> dict[str, Any]:
+        """A correction that is safe in any room, as a preview: smoothed, with no pre-echo."""
+        room, node = self._views.room, self._views.node(request.node)
+        if room.taps is None or room.rate != self._rate_into(request.node):
+            raise InputError("there is no measurement yet; measure the room, or load its file")
+        client, channels = self._monitor.client(None), node["input"]["channels"]
+        if room.taps.shape[1] not in (1, channels):
+            raise InputError(
+                f"the measurement has {room.taps.shape[1]} channels and '{request.node}' has "
+                f"{channels}; load one of 1 or {channels}"
+            )
+        with _values_of(request) as values:
+            given = {"channel": room.taps, "rate": room.rate, "minimum_phase": True}
+            given |= {} if room.target is None else {"target_curve": room.target.tolist()}
+            reply = client.design("inverse", given | values)
+            if node["type"] == "peq":
+                taps = to_array(reply["settings"]["taps"])
+                reply["settings"] = _bands_for(client, taps.reshape(len(taps), -1), room.rate)
+        return self._keep(request.node, reply)
 
     def undo(self, request: Request) -> dict[str, Any]:
         return self._change("undo")
@@ -69,6 +138,14 @@ class Changes:
                 taps_of=options.get("taps_of"),
                 capture=options.get("capture"),
             )
+        return self._keep(request.node, reply)
+
+    def _rate_into(self, name: str) -> float:
+        node = self._views.node(name)
+        return (node["input"] or node["output"])["rate"]
+
+    def _keep(self, name: str, reply: dict[str, Any]) -> dict[str, Any]:
+        node = self._views.node(name)
         settings, preview = reply.pop("settings", None), secrets.token_hex(8)
         if not settings:
             raise InputError("this method gives no filter; choose another")
@@ -77,7 +154,7 @@ class Changes:
         if "length" in node["live"] and "taps" in settings:  # or it would cut the design short
             settings["length"] = len(settings["taps"])
         kept = list(self._previews.items())[1 - MAX_PREVIEWS :]
-        self._previews = {**dict(kept), preview: (request.node, settings)}
+        self._previews = {**dict(kept), preview: (name, settings)}
         return {**reply, "preview": preview}
 
     def apply(self, request: Request) -> dict[str, Any]:
@@ -92,6 +169,19 @@ class Changes:
         finally:
             run.changes += 1
         return {**reply, "changes": run.changes}
+
+
+def _bands_for(client: Client, taps: np.ndarray, rate: float) -> dict[str, Any]:
+    """A parametric EQ for each column. Each one's own preamp becomes a filter on its channel."""
+    fits = [client.design("peq", {"response": x.copy(), "rate": rate})["settings"] for x in taps.T]
+    if len(fits) == 1:
+        return fits[0]
+    filters = [
+        {**band, "channels": [number]}
+        for number, fit in enumerate(fits, 1)
+        for band in (*fit["filters"], {"type": "gain", "gain_db": fit["preamp_db"]})
+    ]
+    return {"filters": filters, "preamp_db": 0}
 
 
 @contextmanager

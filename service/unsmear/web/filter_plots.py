@@ -73,6 +73,8 @@ def filter_plots(
         return
     if plot := _responses(own, chain, preview, channel, logarithmic):
         yield plot
+    if response := own.response(channel):
+        yield from _phase_plots(response, own.node["input"]["rate"], logarithmic)
     series = _tap_series(own, channel, "")
     if series:
         series |= _tap_series(preview, channel, "predicted ") if preview else {}
@@ -112,6 +114,25 @@ def _responses(
     }
     logarithmic = logarithmic and not two_sided
     return plots.lines("Response", "Hz", "dB", series, logarithmic=logarithmic, span=100)
+
+
+def _phase_plots(response: Response, rate: float, logarithmic: bool) -> Iterator[Plot]:
+    if response.b.size == 1:
+        return
+    size = 2 ** max(14 if logarithmic else 10, response.b.shape[1].bit_length())
+    phase, delay = response.phase_and_delay(size)
+    logarithmic = logarithmic and not response.is_complex
+    least = -size // 2 if response.is_complex else max(1, size / 4800) if logarithmic else 0
+    spacing: Any = np.geomspace if logarithmic else np.linspace
+    bins = np.unique(spacing(least, size // 2 - 1, plots.POINTS).astype(int))
+    # Less the peak's delay, or a long filter's phase would be a blur.
+    lag = int(abs(response.b[0]).argmax()) if response.a.size == 1 else 0
+    turned = np.angle(np.exp(1j * (phase[bins] + 2 * np.pi * lag * bins / size)), deg=True)
+    hertz, label = bins * rate / size, f"less a delay of {lag:,}" if lag else "phase"
+    yield plots.lines("Phase", "Hz", "degrees", {label: (hertz, turned)}, logarithmic=logarithmic)
+    unit, scale = ("ms", 1e3 / rate) if 1e3 <= rate <= 1e6 else ("samples", 1)
+    series = {"group delay": (hertz, (delay[bins] * scale).round(6))}
+    yield plots.lines("Group delay", "Hz", unit, series, logarithmic=logarithmic)
 
 
 def _tap_series(own: Filter, channel: int, prefix: str) -> dict[str, tuple[Any, Any]]:

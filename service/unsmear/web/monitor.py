@@ -13,6 +13,8 @@ from unsmear.web.recent import Recent
 
 #: Ten minutes of metrics.
 CURVE_POINTS = 2400
+#: Five seconds, over which recent error rates are counted.
+RATE_POINTS = 20
 CHANGES = 100
 READ_SECONDS = 5.0
 RETRY_SECONDS = 1.0
@@ -36,6 +38,7 @@ class Run:
             lambda: deque(maxlen=CURVE_POINTS)
         )
         self.recent = Recent()
+        self._counts: deque[dict[str, Any]] = deque(maxlen=RATE_POINTS)
         self._seen: deque[tuple[float, int]] = deque(maxlen=8)
 
     @property
@@ -47,6 +50,9 @@ class Run:
     def note(self, status: dict[str, Any], now: float) -> None:
         position, has_moved = status["position"], status["position"] != self.status["position"]
         self.changes += status["revision"] != self.status["revision"]
+        self._counts.append(status["nodes"])
+        for name, node in status["nodes"].items():
+            node |= _recent_rates(self._counts[0][name], node)
         self.status = status
         self._seen.append((now, position))
         then, before = self._seen[0]
@@ -59,6 +65,16 @@ class Run:
                     self.curves[name + suffix].append((seconds, node[key]))
 
 
+def _recent_rates(then: dict[str, Any], now: dict[str, Any]) -> dict[str, float]:
+    rates = {}
+    for key, unit in (("ber", "bit"), ("ser", "symbol")):
+        if now.get(key) is not None:
+            errors, count = (now.get(k, 0) - then.get(k, 0) for k in (f"{unit}_errors", f"{unit}s"))
+            if count > 0 and errors >= 0:
+                rates[f"recent_{key}"] = errors / count
+    return rates
+
+
 class Monitor:
     def __init__(self, endpoint: str, key: str | None, telemetry: str | None) -> None:
         self.endpoint, self._key, self._telemetry = endpoint, key, telemetry
@@ -66,7 +82,8 @@ class Monitor:
         self.run: Run | None = None
         self.cause = f"waiting for {endpoint}"
         self._clients = threading.local()
-        self._wanted: tuple[list[str], float] = [], 0.0
+        #: By node, until when some page wants its samples.
+        self._wanted: dict[str, float] = {}
         self._history: tuple[object, dict[str, Any]] = None, {}
         self._ending: str | None = None
 
@@ -87,7 +104,7 @@ class Monitor:
 
     def listen(self, nodes: list[str]) -> None:
         """Fill `Run.recent` for these nodes, for a little while."""
-        self._wanted = nodes, time.monotonic() + LISTEN_SECONDS
+        self._wanted = self._wanted | dict.fromkeys(nodes, time.monotonic() + LISTEN_SECONDS)
 
     def history(self, run: Run) -> dict[str, Any]:
         stamp = run.id, run.changes
@@ -107,9 +124,9 @@ class Monitor:
     def _read(self, subscriber: Subscriber) -> None:
         heard: list[str] = []
         while True:
-            (nodes, until), run = self._wanted, self.run
-            is_wanted = run and time.monotonic() < until and set(nodes) <= run.nodes.keys()
-            if heard != (nodes := nodes if is_wanted else []):
+            known, now = run.nodes if (run := self.run) else {}, time.monotonic()
+            nodes = [name for name, until in self._wanted.items() if now < until and name in known]
+            if heard != nodes:
                 subscriber.listen(heard := nodes)
             if message := subscriber.receive(0.25):
                 self._note(message)

@@ -22,6 +22,7 @@ from unsmear.nodes.core.values import to_json
 from unsmear.web.access import add_headers, guard
 from unsmear.web.address import Tls, tls_context
 from unsmear.web.changes import Changes, Request, Upload
+from unsmear.web.downloads import filter_file
 from unsmear.web.metrics import StatusCollector
 from unsmear.web.monitor import Monitor
 from unsmear.web.views import Views
@@ -78,6 +79,7 @@ class Dashboard:
             web.get("/api/state", self._state),
             web.get("/api/describe", self._describe),
             web.get("/api/view", self._view),
+            web.get("/api/filter", self._filter),
             web.post(f"/api/{{action:{'|'.join(Changes.actions)}}}", self._act),
             web.static("/static", STATIC),
         ]
@@ -99,10 +101,14 @@ class Dashboard:
             if (run := self._monitor.run) is None:
                 return self._gone()
             history: dict[str, Any] = {"undo": None, "changes": []}
+            volume, count = None, run.changes
             with suppress(RunError):
                 history = self._monitor.history(run)
+                if (name := request.query.get("volume")) in run.nodes:
+                    volume = self._current()[0].settings(str(name))
             changes = history["changes"][-SHOWN_CHANGES:]
-            return {**run.status, "undo": history["undo"], "history": changes, "busy": run.is_busy}
+            own = {"undo": history["undo"], "history": changes, "busy": run.is_busy}
+            return {**run.status, **own, "volume": volume, "changes": count}
 
         return await _reply(self._reading, state)
 
@@ -121,6 +127,11 @@ class Dashboard:
         return await _reply(
             self._plotting, lambda: views.view(node, int(channel) - 1, "log" in query, preview)
         )
+
+    async def _filter(self, request: web.Request) -> web.Response:
+        asked = self._current()[0], request.query.get("node", ""), request.query.get("as", "")
+        body = await asyncio.get_running_loop().run_in_executor(self._reading, filter_file, *asked)
+        return web.Response(body=body, content_type="application/octet-stream")
 
     async def _act(self, request: web.Request) -> web.Response:
         action = getattr(self._current()[1], request.match_info["action"])

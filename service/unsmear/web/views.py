@@ -13,9 +13,11 @@ from unsmear.errors import InputError, RunError, shown
 from unsmear.nodes.core.values import to_array
 from unsmear.web import plots
 from unsmear.web.filter_plots import Filter, filter_plots
+from unsmear.web.levels import Waterfall, meters
 from unsmear.web.monitor import CURVES, Monitor, Run
 from unsmear.web.plots import Plot
 from unsmear.web.recent import window_of
+from unsmear.web.room import Room
 from unsmear.web.signal_plots import Signal, signal_plots
 
 #: However many pages are open, a node is asked no more often than this.
@@ -28,6 +30,8 @@ CAPTURE_SECONDS = 0.6
 MAX_LISTED = 64
 MAX_IN_SERIES = 8
 MAX_CURVES = 6
+#: So is one of fewer values a second than this, so that its meters miss no sample.
+LISTEN_VALUES = 400_000
 _ARRAYS = ("taps", "base_taps", "feedback_taps", "g", "h", "kernel", "sos", "b", "a", "matrix")
 
 
@@ -46,6 +50,8 @@ class Views:
         self._read: dict[str, _Read] = {}
         self._signals: tuple[str, float, dict[str, Signal]] = "", 0.0, {}
         self._filter_plots: tuple[object, list[Plot]] = None, []
+        self._waterfall: tuple[object, Waterfall] = None, Waterfall()
+        self.room = Room()
 
     def node(self, name: object) -> dict[str, Any]:
         if not isinstance(name, str) or name not in self.run.nodes:
@@ -61,10 +67,38 @@ class Views:
             signals = self._signals_of(name)
             changes, own = self.run.changes, self._filter(name)
             drawn = [*self._filters(own, preview, channel, logarithmic), *self._learning(name)]
+            parts = self._over_the_room(own, preview, channel, signals.get("after"))
+            drawn[:0] = filter(None, [parts.pop("room", None)])
             if signals:
                 drawn += signal_plots(signals, channel, logarithmic, node["type"] == "fir2d")
+                last = signals.get("after") or signals["before"]
+                if self._waterfall[0] != (name, channel):
+                    self._waterfall = (name, channel), Waterfall()
+                drawn.append(self._waterfall[1].plot(last, channel))
+                heard = name if "after" in signals else node["inputs"][0]
+                parts["meters"] = meters(last, *self.run.recent.levels(heard))
         settings = {key: _abridged(value) for key, value in own.settings.items()}
-        return {"settings": settings, "changes": changes, "plots": drawn, "idle": not signals}
+        return parts | {
+            "settings": settings,
+            "changes": changes,
+            "plots": drawn,
+            "idle": not signals,
+        }
+
+    def settings(self, name: str) -> dict[str, Any]:
+        """Those in force."""
+        self.node(name)
+        return dict(self._filter(name).settings)
+
+    def _over_the_room(
+        self, own: Filter, preview: dict[str, Any] | None, channel: int, signal: Signal | None
+    ) -> dict[str, Any]:
+        predicted = Filter(own.name, own.node, preview) if preview else None
+        if own.node["type"] == "peq":
+            return {"equalizer": self.room.equalizer(own, predicted, channel, signal)}
+        return (
+            {"room": self.room.plot(own, predicted, channel)} if own.node["type"] == "fir" else {}
+        )
 
     def _filter(self, name: str) -> Filter:
         read, changes, node = self._read.get(name), self.run.changes, self.run.nodes[name]
@@ -135,7 +169,8 @@ class Views:
         run, rate = self.run, self.run.status["rate"]
         streams = {name: run.nodes[name]["output"] for name in sides.values()}
         length = min(window_of(s["channels"]) * rate / s["rate"] for s in streams.values())
-        if length > CAPTURE_SECONDS * run.speed:
+        values = run.speed * max(s["channels"] * s["rate"] / rate for s in streams.values())
+        if length > CAPTURE_SECONDS * run.speed or values <= LISTEN_VALUES:
             self._monitor.listen(list(streams))
             return {
                 side: Signal(kept[1], kept[0] / streams[name]["rate"], streams[name])

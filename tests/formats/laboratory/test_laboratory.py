@@ -69,7 +69,8 @@ def test_matlab_7_3(tmp_path):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     reader, x = opened(path)
     assert reader.rate == 8000 and (x == X).all()
-    assert (target := halved(path)).read_bytes().startswith(b"MATLAB 7.3")
+    target = halved(path)
+    assert target.read_bytes().startswith(b"MATLAB 7.3")
     with h5py.File(target) as file:
         assert (file["y"][:] == X.T / 2).all()
 

@@ -65,13 +65,18 @@ LAYOUTS = {
     ),
     "keys, sources and units": (
         ["Record Length,Analog:60", "Sample Interval,CH1:2.0E-06 CH2:2.0E-06"]
-        + ["Vertical Units,CH1:V CH2:V", "Model Number,SDS1104X-E", "Source,CH1,CH2"]
-        + ["Second,Value,Value", *(f"{t},{a},{b}" for t, a, b in ROWS)],
+        + [
+            "Vertical Units,CH1:V CH2:V",
+            "Model Number,SDS1104X-E",
+            "Source,CH1,CH2",
+            "Second,Value,Value",
+        ]
+        + [f"{t},{a},{b}" for t, a, b in ROWS],
         ["CH1 (V)", "CH2 (V)"],
     ),
     "keys and only units": (
-        ["Record Length,Analog:60", "Sample Rate,500000.0", "Horizontal Scale, 0.00001"]
-        + ["Second,Volt", *(f"{t},{a}" for t, a, _ in ROWS)],
+        ["Record Length,Analog:60", "Sample Rate,5e5", "Horizontal Scale, 0.00001", "Second,Volt"]
+        + [f"{t},{a}" for t, a, _ in ROWS],
         ["Volt"],
     ),
     "keys and no names": (

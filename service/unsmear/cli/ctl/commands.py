@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from unsmear.cli.ctl import revisions, watch
+from unsmear.cli.ctl import presets, revisions, watch
 from unsmear.cli.ctl.options import (
     AlwaysJson,
     At,
@@ -149,7 +149,7 @@ def describe(
     print_reply(client.describe(), as_json)
 
 
-for _command in (*revisions.COMMANDS, watch.watch):
+for _command in (*revisions.COMMANDS, *presets.COMMANDS, watch.watch):
     app.command()(_command)
 
 

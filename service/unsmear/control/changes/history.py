@@ -42,6 +42,7 @@ class _Step:
     #: By node whose `values` hold learnt taps: the settings that it had started learning from.
     starts: dict[str, dict[str, Any]]
     size: int
+    undo_group: str | None = None
 
 
 class History(Feature):
@@ -120,7 +121,7 @@ class History(Feature):
 
     def on_applied(self, entry: Pending, before: Mapping[str, Settings]) -> None:
         change, shown = entry.change, {}
-        step = _Step(entry.revision or 0, {}, {}, 0)
+        step = _Step(entry.revision or 0, {}, {}, 0, entry.undo_group)
         for name, after in change.settings.items():
             old, new = before[name].complete(), {**after.complete(), "reset": True}
             keys = dict.fromkeys([*change.values[name], *after.differences(before[name])])
@@ -140,6 +141,11 @@ class History(Feature):
         when = {"revision": entry.revision, "at": change.at, "fade": change.fade}
         self._changes.append({**when, "time": time.time(), "undoes": undoes, "changes": shown})
         if step.values and undoes is None:
+            if step.undo_group and self._steps and self._steps[-1].undo_group == step.undo_group:
+                earlier = self._steps.pop()
+                for name, values in earlier.values.items():
+                    step.values[name] = step.values.get(name, {}) | values
+                step.starts |= earlier.starts
             self._keep(step)
 
     async def _commit_last_step(self, request: ChangeRequest) -> tuple[_Step, Pending, list[str]]:

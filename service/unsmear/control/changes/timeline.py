@@ -43,6 +43,7 @@ class Pending:
     is_live: bool = True
     #: It takes back a change that failed.
     restores: bool = False
+    undo_group: str | None = None
     #: Why it was cancelled or taken back.
     failure: str | None = None
     applied: asyncio.Event = field(default_factory=asyncio.Event)
@@ -312,7 +313,7 @@ class Timeline:
                     await self._check_cost(change, settings)
                     measure = False
                 rebased = await asyncio.to_thread(self._rebase, later, change, settings)
-                if entry := await self._try_commit(change, request.at, rebased, restores):
+                if entry := await self._try_commit(change, request, rebased, restores):
                     for listener in self.listeners:
                         await listener.on_commit(entry)
                     return entry, notices
@@ -339,7 +340,7 @@ class Timeline:
         return rebased
 
     async def _try_commit(
-        self, change: Change, at: int | None, rebased: dict[Pending, Change], restores: bool
+        self, change: Change, request: ChangeRequest, rebased: dict[Pending, Change], restores: bool
     ) -> Pending | None:
         unused: list[int] = []
         try:
@@ -356,7 +357,7 @@ class Timeline:
             before = min((later.at for later in rebased.values()), default=None)
             try:
                 reply = await supervisor.call_once(
-                    supervisor.first, Stage.mark_change, ticket, at, swaps, before
+                    supervisor.first, Stage.mark_change, ticket, request.at, swaps, before
                 )
             except StageLost:
                 # The ticket may be on its way down the line, so the change must go through,
@@ -374,7 +375,7 @@ class Timeline:
             for entry in rebased:
                 entry.change, entry.ticket = rebased[entry], renewed.get(entry)
             entry = Pending(replace(change, at=reply["at"]), ticket, self._new_revision(), placed)
-            entry.restores = restores
+            entry.restores, entry.undo_group = restores, getattr(request, "undo_group", None)
             bisect.insort(self.pending, entry, key=lambda pending: pending.change.at)
             self.note_applied(())  # its marker may have outrun the first stage's reply
             return entry

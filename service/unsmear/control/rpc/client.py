@@ -21,7 +21,7 @@ DEFAULT_TIMEOUT = 10.0
 #: For this long after a time-out, the same call again is taken for a retry.
 RETRY_SECONDS = 600.0
 _LONGEST = 600.0
-_SLOW_METHODS = {"capture": _LONGEST, "design": _LONGEST}
+_SLOW_METHODS = {"capture": _LONGEST, "design": _LONGEST, "measure": _LONGEST}
 _ERRORS = {
     protocol.CONFLICT: Conflict,
     **dict.fromkeys((protocol.RUN_ERROR, protocol.INTERNAL_ERROR, protocol.BUSY), RunError),

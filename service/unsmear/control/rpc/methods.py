@@ -26,13 +26,16 @@ class ControlMethods:
         at: int | str | None = None,
         fade: int | str | None = None,
         if_revision: int | None = None,
+        undo_group: str | None = None,
     ) -> dict[str, Any]:
         """Change settings, such as `{"eq": {"step": 0.1}}`, in all nodes at the same sample.
 
         Returns `revision` and `at`: once applied if `at` is left out, else once committed.
         With `if_revision`, raises `Conflict` unless that is the latest revision given out.
+        Changes in a row with one `undo_group`, such as those of a drag, are one step of `undo`.
         """
-        return self._call("set", changes=changes, at=at, fade=fade, if_revision=if_revision)
+        when = {"at": at, "fade": fade, "if_revision": if_revision}
+        return self._call("set", changes=changes, **when, undo_group=undo_group)
 
     def describe(self) -> dict[str, Any]:
         """The graph, the JSON Schema of each node's settings, and the design methods."""
@@ -88,6 +91,32 @@ class ControlMethods:
     ) -> dict[str, Any]:
         """Apply the edits made to the pipeline's file as one change, or none of them."""
         return self._call("reload", at=at, fade=fade, if_revision=if_revision)
+
+    def presets(self) -> dict[str, Any]:
+        """The `names` of the presets, the one `in_force` if any, and the `path` that keeps them."""
+        return self._call("presets")
+
+    def save_preset(self, name: str) -> dict[str, Any]:
+        """Keep every processing node's live settings, learnt taps included, under a name."""
+        return self._call("save_preset", name=name)
+
+    def load_preset(
+        self, name: str, match_level: bool = False, fade: int | str | None = None
+    ) -> dict[str, Any]:
+        """Put a preset in force, as one change. `match_level` keeps the loudness as it is now."""
+        return self._call("load_preset", name=name, match_level=match_level, fade=fade)
+
+    def delete_preset(self, name: str) -> dict[str, Any]:
+        """Forget a preset."""
+        return self._call("delete_preset", name=name)
+
+    def measure(self, input_device: str | None = None, level_db: float = -20) -> dict[str, Any]:
+        """Run `unsmear measure` on the pipeline's loudspeakers. Gives its figures and `taps`."""
+        return self._call("measure", input_device=input_device, level_db=level_db)
+
+    def stop_measuring(self) -> dict[str, Any]:
+        """Silence the sweeps of `measure`, which then fails."""
+        return self._call("stop_measuring")
 
     def listen(self, nodes: str | Sequence[str], seconds: float | None = None) -> dict[str, Any]:
         """Have these nodes' samples published on the telemetry socket for the next `seconds`."""

@@ -1,6 +1,8 @@
 """What both ends of the control socket agree on. docs/reference/protocol.md states all of it."""
 
-READ_ONLY_METHODS = frozenset({"status", "get", "describe", "history", "capture", "listen"})
+READ_ONLY_METHODS = frozenset(
+    {"status", "get", "describe", "history", "capture", "listen", "presets"}
+)
 
 #: Over all the parts of a request.
 MAX_MESSAGE_BYTES = 64 * 2**20

@@ -3,7 +3,7 @@
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, ValidationInfo, model_validator
+from pydantic import ConfigDict, Field, PositiveFloat, ValidationInfo, model_validator
 
 from unsmear.design.one_dimensional import biquads
 from unsmear.errors import bad_setting
@@ -38,6 +38,8 @@ MAX_BANDS = 64
 
 
 class PeqFilter(Settings):
+    model_config = ConfigDict(json_schema_extra=lambda schema: schema.update(forms=_FORMS))
+
     type: Literal[tuple(_FORMS)] = live(..., "the kind of filter")  # type: ignore[valid-type]
     frequency: float | None = live(None, "the centre or corner, or a shelf's middle, in Hz", gt=0)
     gain_db: float | None = live(None, "of a peak or shelf", ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)

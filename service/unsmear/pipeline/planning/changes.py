@@ -23,6 +23,12 @@ class ChangeRequest(Settings):
         return to_samples(DEFAULT_FADE, rate) if self.fade is None else self.fade
 
 
+class SetRequest(ChangeRequest):
+    undo_group: str | None = fixed(
+        None, "changes in a row with this name are one step of `undo`", max_length=128
+    )
+
+
 def check_change(
     plan: Plan,
     before: Mapping[str, Settings],

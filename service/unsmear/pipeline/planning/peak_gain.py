@@ -37,7 +37,15 @@ def check_peak_gains(
 
 
 def peak_gain_db(plan: Plan, settings: Mapping[str, Settings], sink: str) -> float:
-    """With every input at its worst phase. A mute is taken as off, since it will be."""
+    """With every input at its worst phase."""
+    gains = np.nan_to_num(np.abs(path_response(plan, settings, sink)[1]), nan=1e30)
+    return to_db(min(float(gains.clip(max=1e30).sum(axis=2).max()), 1e30) ** 2)
+
+
+def path_response(
+    plan: Plan, settings: Mapping[str, Settings], sink: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Hz, and the response from the sources. A mute is taken as off, since it will be."""
     # By node: (frequencies, its channels, the channels of all sources).
     paths: dict[str, np.ndarray] = {}
     nodes = plan.upstream_of(sink)
@@ -53,8 +61,7 @@ def peak_gain_db(plan: Plan, settings: Mapping[str, Settings], sink: str) -> flo
             else:
                 own = np.eye(node.ports.output.channels, width, first)
                 paths[node.name], first = np.tile(own, (len(hertz), 1, 1)), first + len(own)
-        peak = np.nan_to_num(np.abs(paths[sink]), nan=1e30).sum(axis=2).max()
-    return to_db(min(float(peak), 1e30) ** 2)
+    return hertz, paths[sink]
 
 
 def _through(node: PlannedNode, settings: Any, given: list[np.ndarray], hertz: np.ndarray) -> Any:

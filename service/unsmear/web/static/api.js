@@ -19,6 +19,30 @@ export function read(path, query = {}) {
   return ask(`${path}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(READ_MS) });
 }
 
+/** A name for the changes of one drag, which are one step of undo. */
+export const newDrag = () => `drag ${Date.now()} ${Math.random()}`;
+
+/** Sends one value at a time, and of those that wait only the last, so the sound keeps up. */
+export class Latest {
+  isBusy = false;
+  #waiting = null;
+
+  constructor(send) {
+    this.send = send;
+  }
+
+  async offer(...value) {
+    this.#waiting = value;
+    if (this.isBusy) return;
+    this.isBusy = true;
+    while (this.#waiting) {
+      [value, this.#waiting] = [this.#waiting, null];
+      await this.send(...value);
+    }
+    this.isBusy = false;
+  }
+}
+
 /** `files` has a File by setting or argument. */
 export async function act(action, request = {}, files = {}) {
   const body = new FormData();

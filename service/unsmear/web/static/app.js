@@ -5,18 +5,24 @@ import { Chain, acceptFiles, faultsOf } from "./chain.js";
 import { Controls } from "./controls.js";
 import { Designer } from "./design.js";
 import { byId, counted, duration, make, say, setText } from "./dom.js";
+import { Equalizer } from "./equalizer.js";
+import { Meters } from "./meters.js";
 import { showPlots } from "./plots.js";
+import { RoomPanel } from "./room.js";
 import { fileKeyOf, textOf } from "./schema.js";
+import { Toolbar } from "./toolbar.js";
 
 const STATE_MS = 500;
 const VIEW_MS = 250;
+const REFRESH_MS = 120;
 // A browser on the stream's own machine takes time from it.
 const BUSY_MS = 1200;
 
-let description, chain, node, controls, designer;
+let description, chain, node, controls, designer, equalizer, meters, room, toolbar;
 let isGone = true;
 let isBusy = false;
-let shownHistory;
+let shownHistory, refreshing;
+let refreshed = 0;
 
 /** Runs `work` again and again, never two at once, and not in a hidden tab. Returns a "do it now". */
 function repeat(work, pause) {
@@ -39,7 +45,7 @@ function repeat(work, pause) {
 async function showState() {
   let state;
   try {
-    state = await read("state");
+    state = await read("state", { volume: toolbar?.volumeNode ?? "" });
     if (state.state !== "gone" && state.run_id !== description?.run_id) lay(await read("describe"));
   } catch (error) {
     state = { state: "gone", cause: error.message };
@@ -49,7 +55,7 @@ async function showState() {
   document.body.dataset.state = state.state;
   setText(byId("state"), isGone ? "disconnected" : state.state);
   byId("gone").hidden = !isGone;
-  byId("live").disabled = isGone;
+  for (const id of ["live", "volume-bar", "toolbar", "equalizer"]) byId(id).disabled = isGone;
   byId("undo").disabled = state.undo == null;
   if (isGone) {
     return setText(
@@ -59,6 +65,8 @@ async function showState() {
   }
   if (state.run_id !== description.run_id) return;
   chain.show(state);
+  toolbar.show(state);
+  room.show(state);
   showSummary(state.nodes[node.name].warning);
   showFigures(state);
   showHistory(state);
@@ -69,14 +77,10 @@ function showSummary(warning) {
   byId("node-summary").classList.toggle("error", Boolean(warning));
 }
 
-function showFigures({ position, rate, revision, latency, nodes, counters }) {
-  const delayTo = (name) => {
-    const [input] = description.nodes.find((each) => each.name === name).inputs;
-    return nodes[name].delay / nodes[name].rate + (input === undefined ? 0 : delayTo(input));
-  };
+function showFigures({ position, rate, revision, latency, filter_delay, counters }) {
   const late = latency
     ? `latency ${duration(latency.total / rate)}`
-    : `latency of the filters ${duration(delayTo(description.nodes.at(-1).name))}`;
+    : `latency of the filters ${duration(filter_delay / rate)}`;
   const parts = [duration(position / rate), `${counted(rate)} Hz`, late, `revision ${revision}`];
   setText(byId("figures"), parts.join(" · "));
   setText(byId("faults"), faultsOf(counters));
@@ -103,11 +107,13 @@ async function showView() {
   const [asked, channel] = [controls, byId("channel")];
   const query = { node: node.name, channel: channel.checkValidity() && channel.value ? channel.value : 1 };
   if (byId("log").checked) query.log = 1;
-  if (designer.preview) query.preview = designer.preview;
+  if (room.preview || designer.preview) query.preview = room.preview ?? designer.preview;
   try {
     const view = await read("view", query);
     if (asked !== controls) return;
-    controls.show(view.settings, view.changes);
+    const isFresh = controls.show(view.settings, view.changes);
+    equalizer?.show(view.equalizer, isFresh ? view.settings.filters : null);
+    meters.show(view.meters ?? []);
     designer.show(view.settings);
     if (!byId("pause").checked) showPlots(view.plots);
     setText(byId("view-message"), view.idle ? "Waiting for samples." : "");
@@ -125,6 +131,7 @@ function lay(described) {
   byId("log").checked = nodes.some(({ type }) => type === "peq" || type.startsWith("audio_"));
   document.querySelector("main").hidden = false;
   chain = new Chain(description, select, drop);
+  toolbar = new Toolbar(description, refresh);
   const wanted = new URLSearchParams(location.hash.slice(1)).get("node");
   select(
     nodes.find(({ name }) => name === wanted) ??
@@ -147,7 +154,11 @@ function select(chosen) {
   byId("channel-label").hidden = channels === 1;
   byId("pause").checked = false;
   showPlots([]);
-  controls = new Controls(node, refresh);
+  room = new RoomPanel(node, description, refresh);
+  controls = new Controls(node, refresh, room.suits ? (file) => room.load(file) : null);
+  equalizer?.remove();
+  equalizer = node.type === "peq" ? new Equalizer(node, controls.send("filters")) : null;
+  meters = new Meters();
   designer = new Designer(node, description, refresh);
   refreshView();
 }
@@ -174,9 +185,16 @@ async function undo() {
   refresh();
 }
 
+/** After a change. A drag makes many, and their replies must not queue behind plots. */
 function refresh() {
-  refreshState();
-  refreshView();
+  refreshing ??= setTimeout(
+    () => {
+      [refreshing, refreshed] = [null, performance.now()];
+      refreshState();
+      refreshView();
+    },
+    refreshed + REFRESH_MS - performance.now(),
+  );
 }
 
 const refreshState = repeat(showState, STATE_MS);

@@ -1,6 +1,6 @@
 // The chain as a diagram: stages in a line, their nodes, and a wire for each input.
 
-import { byId, counted, duration, make, setText } from "./dom.js";
+import { byId, counted, duration, make, rounded, setText } from "./dom.js";
 import { fileKeyOf } from "./schema.js";
 
 const SVG = "http://www.w3.org/2000/svg";
@@ -8,7 +8,13 @@ const READINGS = {
   error_db: (value) => `error ${value.toFixed(1)} dB`,
   frozen_db: (value) => `held still ${value.toFixed(1)} dB`,
   mse_db: (value) => `MSE ${value.toFixed(1)} dB`,
-  ber: (value) => `BER ${value.toExponential(1)}`,
+  recent_ber: (value) => `BER ${value.toExponential(1)} in the last 5 s`,
+  recent_ser: (value) => `SER ${value.toExponential(1)} in the last 5 s`,
+  ber: (value) => `BER ${value.toExponential(1)} in all`,
+  locked: (isLocked) => (isLocked ? "locked" : "not locked"),
+  carrier_offset_hz: (value) => `offset ${rounded(value)} Hz`,
+  clock_ppm: (value) => `clock ${value.toFixed(0)} ppm`,
+  evm_percent: (value) => `EVM ${value.toFixed(1)}%`,
   rms_db: (levels) => `${Math.max(...levels).toFixed(1)} dBFS`,
 };
 
@@ -152,6 +158,7 @@ export function acceptFiles(element, isWilling, take) {
     const [file] = event.dataTransfer.files;
     if (!file) return;
     event.preventDefault();
+    event.stopPropagation();
     take(file);
   });
 }

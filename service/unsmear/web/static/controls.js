@@ -6,6 +6,8 @@ import { Field, ListField } from "./fields.js";
 import { fileKeyOf, shapeOf, textOf } from "./schema.js";
 
 const SWITCHES = ["bypass", "frozen"];
+const [LEVELS, SOUND] = [/table of frequency and level/, /\.(wav|flac|irs|npy)$/i];
+const COEFFICIENTS = ["taps", "filters", "sos", "g"];
 
 export class Controls {
   #fields = new Map();
@@ -15,19 +17,25 @@ export class Controls {
   /** The server's count of changes after our last one. Settings read before it are out of date. */
   #changes = 0;
 
-  constructor(node, onChange) {
+  /** `onMeasurement(file)` takes a file that proves to be a room's, if this node can correct one. */
+  constructor(node, onChange, onMeasurement) {
     this.node = node;
     const { properties, $defs } = node.schema;
-    const send = (key) => async (text, file) => {
-      const reply = await act(
-        "set",
-        { node: node.name, values: { [key]: text } },
-        file ? { [key]: file } : {},
-      );
-      this.#changes = reply.changes;
-      onChange();
-      return reply;
+    const send = (key) => async (text, file, drag) => {
+      try {
+        const request = { node: node.name, values: { [key]: text }, drag };
+        const reply = await act("set", request, file ? { [key]: file } : {});
+        this.#changes = reply.changes;
+        onChange();
+        return reply;
+      } catch (error) {
+        const isRoom = LEVELS.test(error.message) || (node.type === "peq" && SOUND.test(file?.name));
+        if (!(file && isRoom && onMeasurement)) throw error;
+        await onMeasurement(file);
+        return { notices: ["It is a measurement, so see “Correct a room”."] };
+      }
     };
+    this.send = send;
     for (const key of node.live) {
       const item = $defs?.[properties[key].items?.$ref?.split("/").at(-1)];
       const field = item ? new ListField(key, item, send(key)) : new Field(key, properties[key], send(key));
@@ -46,6 +54,7 @@ export class Controls {
     byId("controls").replaceChildren(
       make("div", { class: "switches" }, elementsOf(SWITCHES), node.can_reset && this.#resetButton(onChange)),
       this.#used,
+      ...(node.input && COEFFICIENTS.some((key) => key in properties) ? [this.#downloads()] : []),
       ...(node.live.length ? [] : [make("p", {}, "No setting of this node can change while it runs.")]),
     );
     const fixed = Object.keys(properties).filter((key) => !node.live.includes(key));
@@ -56,11 +65,13 @@ export class Controls {
       .replaceChildren(...fixed.flatMap((key) => [make("dt", {}, key), this.#fixed.get(key)]));
   }
 
+  /** False if these were read before our last change. */
   show(settings, changes) {
-    if (changes < this.#changes) return;
+    if (changes < this.#changes) return false;
     if (!this.#isSorted) this.#foldUnset(settings);
     for (const [key, field] of this.#fields) field.show(settings[key]);
     for (const [key, element] of this.#fixed) setText(element, textOf(settings[key]) || "not set");
+    return true;
   }
 
   load(file) {
@@ -76,6 +87,16 @@ export class Controls {
     const isUnset = (key) => settings[key] == null && !SWITCHES.includes(key) && key !== fileKeyOf(this.node);
     const unset = [...this.#fields].filter(([key]) => isUnset(key)).map(([, field]) => field.element);
     if (unset.length) this.#used.after(make("details", {}, make("summary", {}, "More settings"), unset));
+  }
+
+  #downloads() {
+    const { name, type, schema } = this.node;
+    const suffixes = "taps" in schema.properties ? ["json", "wav", "txt", "npy"] : ["json"];
+    const links = [...suffixes, ...(type === "peq" ? ["txt"] : [])].map((suffix) => {
+      const href = `api/filter?${new URLSearchParams({ node: name, as: suffix })}`;
+      return make("a", { href, download: `${name}.${suffix}`, "aria-label": `Download as .${suffix}` }, `.${suffix}`);
+    });
+    return make("p", { class: "downloads" }, "Download the filter:", links);
   }
 
   #resetButton(onChange) {

@@ -1,7 +1,8 @@
-// One control for one setting. `send(text, file)` makes the change, and throws if it is refused.
+// One control for one setting. `send(text, file, drag)` makes the change, and throws if it is refused.
 
+import { Latest, newDrag } from "./api.js";
 import { counted, make, newId, say, setText } from "./dom.js";
-import { shapeOf, stopsOf, textOf } from "./schema.js";
+import { NEW_BAND, edited, isFor, shapeOf, stopsOf, textOf } from "./schema.js";
 
 const LABELS = { frozen: "freeze" };
 const HINT_ADVICE = /in place of its name, write \{path: FILE, ([^}]*)\}/;
@@ -13,6 +14,7 @@ export class Field {
   #value = null;
   #stops = [];
   #sending = 0;
+  #drag = null;
   #queue = Promise.resolve();
 
   constructor(key, schema, send) {
@@ -37,7 +39,7 @@ export class Field {
 
   show(value) {
     this.#value = value;
-    if (this.isHeld || this.#sending) return;
+    if (this.isHeld || this.#sending || this.#drag) return;
     const { input, slider } = this;
     if (input.type === "checkbox") input.checked = Boolean(value);
     // Learnt taps keep changing, which would take the text from under the cursor.
@@ -58,11 +60,11 @@ export class Field {
   }
 
   /** Changes go one after another, so the last one made is the one in force. */
-  commit(text, file) {
+  commit(text, file, drag) {
     this.#sending += 1;
     this.#queue = this.#queue.then(async () => {
       try {
-        const notices = (await this.send(text, file)).notices ?? [];
+        const notices = (await this.send(text, file, drag)).notices ?? [];
         this.#report([...(file ? [`Loaded ${file.name}.`] : []), ...notices].join("\n"), false, file);
       } catch (error) {
         this.#report(error.message, true, file);
@@ -71,6 +73,7 @@ export class Field {
       }
       this.#sending -= 1;
     });
+    return this.#queue;
   }
 
   #report(text, isError, file) {
@@ -107,20 +110,23 @@ export class Field {
   }
 
   #makeSlider() {
+    const latest = new Latest((text, drag) => this.commit(text, undefined, drag));
     const oninput = () => {
-      this.isHeld = true;
       this.input.value = this.#stops[this.slider.value];
+      latest.offer(this.input.value, this.#drag);
     };
-    const onchange = () => this.commit(this.input.value);
-    const onpointerup = () => (this.isHeld = false);
+    const onpointerdown = () => (this.#drag = newDrag());
+    const onpointerup = () => (this.#drag = null);
     const label = `${this.key} slider`;
     this.slider = make("input", {
       type: "range",
       hidden: true,
       "aria-label": label,
       oninput,
-      onchange,
+      onpointerdown,
       onpointerup,
+      onpointercancel: onpointerup,
+      onblur: onpointerup,
     });
     return this.slider;
   }
@@ -185,19 +191,20 @@ export class ListField {
         summary,
         `${index + 1}. ${parts.map(([key, part]) => BRIEFLY[key]?.(part) ?? `${key} ${textOf(part)}`).join(", ")}`,
       );
-      for (const field of fields) field.show(item[field.key] ?? field.shape.default);
+      showItem(fields, item, this.itemSchema);
     });
   }
 
   #newItem() {
     const isBand = "gain_db" in this.itemSchema.properties;
-    return isBand ? { type: "peaking", frequency: 1000, gain_db: 0, q: 1 } : { ...this.#items.at(-1) };
+    return isBand ? NEW_BAND : { ...this.#items.at(-1) };
   }
 
   #addRow(index) {
-    const sendPart = (key) => async (text) => {
-      const items = this.#items.with(index, { ...this.#items[index], [key]: valueOf(text) });
-      const reply = await this.send(JSON.stringify(items));
+    const sendPart = (key) => async (text, file, drag) => {
+      const item = edited(this.#items[index], { [key]: valueOf(text) }, this.itemSchema);
+      const items = this.#items.with(index, item);
+      const reply = await this.send(JSON.stringify(items), file, drag);
       this.#items = items;
       return reply;
     };
@@ -232,8 +239,17 @@ export class ListField {
   }
 }
 
-function valueOf(text) {
+/** Only the settings that the item's type takes are on show. */
+export function showItem(fields, item, schema) {
+  for (const field of fields) {
+    field.element.hidden = !isFor(field.key, item, schema);
+    field.show(item[field.key] ?? field.shape.default);
+  }
+}
+
+export function valueOf(text) {
   if (!text.trim()) return null;
+  if (/^\[[\w\s,]*[a-z][\w\s,]*\]$/i.test(text)) return text.match(/\w+/g).map(valueOf); // [FL, 2]
   try {
     return JSON.parse(text);
   } catch {

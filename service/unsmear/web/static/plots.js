@@ -4,6 +4,13 @@ import { byId, make, rounded, setText } from "./dom.js";
 
 const HEIGHT = 215;
 const PALETTE = ["--one", "--two", "--three", "--four", "--five", "--six"];
+const ROOM_COLOURS = {
+  room: "--two",
+  corrected: "--one",
+  predicted: "--four",
+  target: "--three",
+  spectrum: "--faint",
+};
 const DIVERGING = [
   [33, 102, 172],
   [247, 247, 247],
@@ -19,9 +26,6 @@ const RISING = [
 const charts = new Map();
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(name);
 const isDark = matchMedia("(prefers-color-scheme: dark)");
-const resizing = new ResizeObserver((entries) => {
-  for (const { target } of entries) charts.get(target.dataset.title)?.fit();
-});
 
 export function showPlots(plots) {
   for (const [title, chart] of charts) {
@@ -38,14 +42,16 @@ export function showPlots(plots) {
   });
 }
 
-isDark.addEventListener("change", () => charts.forEach((chart) => chart.show(chart.plot)));
-
-class Chart {
-  constructor(title) {
+export class Chart {
+  /** `onLayout` makes it a backdrop: tall, at its plot's `range`, and told where it lies. */
+  constructor(title, onLayout) {
+    this.onLayout = onLayout;
     this.note = make("span", { class: "note" });
     this.area = make("div", { role: "img", "data-title": title });
     this.figure = make("figure", {}, make("figcaption", {}, title, this.note), this.area);
-    resizing.observe(this.area);
+    this.resizing = new ResizeObserver(() => this.canvas?.setSize(this.#size()));
+    this.resizing.observe(this.area);
+    isDark.addEventListener("change", (this.redraw = () => this.plot && this.show(this.plot)));
   }
 
   show(plot) {
@@ -59,6 +65,7 @@ class Chart {
       this.range = null;
     }
     Object.assign(this, { plot, text });
+    this.figure.classList.toggle("wide", Boolean(plot.is_wide));
     if (layout !== this.layout) {
       this.canvas = new uPlot(this.#options(kind), kind.data(plot), this.area);
       this.area.ariaLabel = `${plot.title}: ${plot.y} against ${plot.x}. ${labels.join(", ")}`;
@@ -72,12 +79,9 @@ class Chart {
     );
   }
 
-  fit() {
-    this.canvas?.setSize(this.#size());
-  }
-
   remove() {
-    resizing.unobserve(this.area);
+    this.resizing.disconnect();
+    isDark.removeEventListener("change", this.redraw);
     this.canvas?.destroy();
     this.figure.remove();
   }
@@ -92,7 +96,7 @@ class Chart {
   }
 
   #size() {
-    return { width: Math.max(this.area.clientWidth, 200), height: HEIGHT };
+    return { width: Math.max(this.area.clientWidth, 200), height: this.onLayout ? 1.5 * HEIGHT : HEIGHT };
   }
 
   #options(kind) {
@@ -115,9 +119,10 @@ class Chart {
       pxAlign: false,
       legend: {
         show: isLines,
+        live: !this.onLayout,
         markers: { dash: (canvas, index) => (canvas.series[index].dash?.length ? "dashed" : "solid") },
       },
-      cursor: { show: isLines, drag: { x: false, y: false } },
+      cursor: { show: isLines && !this.onLayout, drag: { x: false, y: false } },
       scales: {
         x: { time: false, distr: plot.logarithmic ? 3 : 1, range: (...given) => kind.x(this, ...given) },
         y: { dir: plot.y === "sample" ? -1 : 1, range: (...given) => kind.y(this, ...given) },
@@ -127,7 +132,12 @@ class Chart {
         axis(plot.y, { size: 48, space: 28 }),
       ],
       series: [{ label: plot.x, value: exact }, ...(isLines ? plot.series.map(lineOf(plot)) : [{}])],
-      hooks: { draw: [(canvas) => clipped(canvas, () => kind.draw(canvas, this.plot))] },
+      hooks: {
+        draw: [
+          (canvas) => clipped(canvas, () => kind.draw(canvas, this.plot)),
+          (canvas) => this.onLayout?.(canvas.over),
+        ],
+      },
     };
   }
 }
@@ -166,7 +176,7 @@ const sideColour = (side) => colour(side === "before" ? "--two" : "--one");
 const lineOf =
   (plot) =>
   ({ label, x }, index) => {
-    const isCombined = label === "combined";
+    const isCombined = label === "combined" || label === "equalizer";
     const isSide = !plot.marks && (label === "before" || label === "after");
     return {
       label,
@@ -176,8 +186,8 @@ const lineOf =
         ? colour("--ink")
         : isSide
           ? sideColour(label)
-          : colour(PALETTE[index % PALETTE.length]),
-      width: label.endsWith("combined") ? 2 : 1.25,
+          : colour(ROOM_COLOURS[label] ?? PALETTE[index % PALETTE.length]),
+      width: label.endsWith("combined") || isCombined ? 2 : 1.25,
       dash: label.startsWith("predicted") ? [7, 5] : [],
       points: {
         show: (_, series) => plot.title === "Taps" && x.length <= 64 && series > 0,
@@ -210,7 +220,8 @@ const KINDS = {
     x: (_, canvas, low, high) => (low === high ? [low - 1, high + 1] : [low, high]),
     y(chart, canvas, low, high) {
       // In dB, a null must not set the scale, nor rounding noise on a flat line.
-      const { span } = chart.plot;
+      const { span, range } = chart.plot;
+      if (range) return range;
       if (!span) return chart.steady(low ?? 0, high ?? 0);
       const widening = Math.max(0, 3 - (high - low) / 2);
       return chart.steady(Math.max(low, high - span) - widening, high + widening);

@@ -57,3 +57,32 @@ export function stopsOf(key, shape, value) {
     (a, b) => a - b,
   );
 }
+
+export const NEW_BAND = { type: "peaking", frequency: 1000, gain_db: 0, q: 1 };
+const FIRST_VALUES = {
+  ...NEW_BAND,
+  target_frequency: 30,
+  target_q: 0.7,
+  gains_db: Array(10).fill(0),
+  coefficients: [1, 0, 0, 1, 0, 0],
+};
+
+/** `forms` has, for each type, the keys it needs and those of which it takes at most one. */
+export function isFor(key, item, { forms }) {
+  return !forms || forms[item.type].flat().includes(key) || !Object.values(forms).flat(2).includes(key);
+}
+
+/** The item after a change, with what its type needs and without what no longer applies. */
+export function edited(item, change, schema) {
+  const next = { ...item, ...change };
+  if (!schema.forms) return next;
+  const [needs, widths] = schema.forms[next.type];
+  const isNewWidth = widths.some((key) => change[key] != null);
+  for (const key of Object.keys(next)) {
+    const isDisplaced = widths.includes(key) && isNewWidth && !(key in change);
+    const isStale = !isFor(key, next, schema) || (key === "order" && next.type !== item.type);
+    if (next[key] == null || isDisplaced || isStale) delete next[key];
+  }
+  if (next.type !== item.type) for (const key of needs) next[key] ??= FIRST_VALUES[key];
+  return next;
+}

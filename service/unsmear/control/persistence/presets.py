@@ -1,0 +1,159 @@
+"""Named presets: the control methods, and the file that keeps them."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from unsmear.control.changes.learnt_taps import learnt_by
+from unsmear.control.changes.level_match import listened_to, matching, weights_of
+from unsmear.control.changes.timeline import Pending
+from unsmear.control.controller import Controller, Feature
+from unsmear.control.telemetry.captures import Captures
+from unsmear.errors import InputError, RunError, bad_setting, shown, suggest
+from unsmear.formats.text.json_lines import damaged, read_records, write_records
+from unsmear.nodes.core.settings import Settings, fixed, is_live, same
+from unsmear.nodes.core.values import Context
+
+FORMAT, VERSION = "unsmear presets", 1
+MAX_PRESETS = 64
+#: Of the source, from which a level is matched.
+CAPTURE_SECONDS, CAPTURE_VALUES = 0.4, 2**17
+
+
+class PresetRequest(Settings):
+    name: str = fixed(..., "the preset's", min_length=1, max_length=64)
+    match_level: bool = fixed(False, "keep the loudness as it is now")
+
+
+class Presets(Feature):
+    methods = ("presets", "save_preset", "load_preset", "delete_preset")
+
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
+        folder, file = self.plan.options.state_dir, self.plan.file
+        self._path = (
+            folder / "presets.jsonl" if folder else file and file.with_suffix(".presets.jsonl")
+        )
+        #: By preset and node: its `type` and its `values`.
+        self._kept: dict[str, dict[str, Any]] = {}
+        self._fault: InputError | None = None
+        self._in_force: str | None = None
+        #: Kept from one switch to the next, so that the level does not wander with the music.
+        self._weights: np.ndarray | None = None
+        self._turn = asyncio.Lock()
+
+    async def open(self) -> None:
+        if self._path and self._path.exists():
+            try:
+                records = await asyncio.to_thread(read_records, self._path, FORMAT, VERSION)
+                for line, record in enumerate(records[1:], 2):
+                    if not isinstance(record.get("nodes"), dict) or "name" not in record:
+                        raise damaged(self._path, line)
+                    self._kept[str(record["name"])] = record["nodes"]
+            except InputError as error:  # no reason not to run, but nothing is written over it
+                self._fault = error
+                self.controller.tell(str(error))
+
+    def status(self) -> dict[str, Any]:
+        return {"presets": list(self._kept), "preset": self._in_force}
+
+    def on_applied(self, entry: Pending, before: Mapping[str, Settings]) -> None:
+        self._in_force = self._weights = None
+
+    async def presets(self) -> dict[str, Any]:
+        return {"names": list(self._kept), "in_force": self._in_force, "path": self._path}
+
+    async def save_preset(self, name: Any) -> dict[str, Any]:
+        name = PresetRequest.from_values({"name": name}, Context()).name
+        await self.controller.until_running()
+        async with self._turn:
+            if name not in self._kept and len(self._kept) >= MAX_PRESETS:
+                raise InputError(f"{MAX_PRESETS} presets are kept already; delete one")
+            nodes = {}
+            for node in (n for n in self.plan.nodes.values() if n.kind.role == "processor"):
+                settings = self.timeline.settings[node.name]
+                keys = [key for key, field in type(settings).model_fields.items() if is_live(field)]
+                keys += ["bypass"] * (node.kind.why_not("bypass", node.ports) is None)
+                values = settings.as_change(keys) | await learnt_by(self.controller, node.name)
+                nodes[node.name] = {"type": node.kind.type_name, "values": values}
+            await self._write(self._kept | {name: nodes})
+            self._in_force = name
+        notices = ["the pipeline has no file and no `state_dir`, so this lasts only for the run"]
+        return await self.presets() | {"notices": [] if self._path else notices}
+
+    async def delete_preset(self, name: Any) -> dict[str, Any]:
+        async with self._turn:
+            name = self._known(PresetRequest.from_values({"name": name}, Context()).name)
+            await self._write({key: kept for key, kept in self._kept.items() if key != name})
+            self._in_force = None if self._in_force == name else self._in_force
+        return await self.presets()
+
+    async def load_preset(
+        self, name: Any, match_level: Any = False, fade: Any = None
+    ) -> dict[str, Any]:
+        request = PresetRequest.from_values({"name": name, "match_level": match_level}, Context())
+        await self.controller.until_running()
+        async with self._turn:
+            changes, notices = await self._changes_for(self._known(request.name))
+            reply: dict[str, Any] = {"revision": self.timeline.revision, "at": None, "notices": []}
+            weights, level = self._weights, 0.0
+            if changes and request.match_level:
+                weights = await self._heard() if weights is None else weights
+                level = await asyncio.to_thread(self._match, changes, weights)
+            if changes:
+                reply = await self.controller.set(changes, fade=fade)
+            self._in_force, self._weights = request.name, weights
+        return reply | {"level_db": round(level, 2), "notices": notices + reply["notices"]}
+
+    def _known(self, name: str) -> str:
+        if name not in self._kept:
+            remedy = suggest(name, self._kept) if self._kept else "save one first"
+            raise self._fault or bad_setting("name", f"there is no preset {shown(name)}; {remedy}")
+        return name
+
+    async def _changes_for(self, preset: str) -> tuple[dict[str, dict[str, Any]], list[str]]:
+        """Only for the nodes that differ, so that the others carry on undisturbed."""
+        changes, notices = {}, []
+        for name, kept in self._kept[preset].items():
+            if name not in self.plan.nodes or self.plan.nodes[name].kind.type_name != kept["type"]:
+                notices.append(f"{name}: has gone, or is of another type, and was left out")
+                continue
+            now = self.timeline.settings[name].complete() | await learnt_by(self.controller, name)
+            if not all(same(value, now.get(key)) for key, value in kept["values"].items()):
+                changes[name] = dict(kept["values"])
+        return changes, notices
+
+    async def _heard(self) -> np.ndarray:
+        plan = self.plan
+        source = plan.upstream_of(listened_to(plan))[0]
+        length = min(CAPTURE_SECONDS * plan.rate, CAPTURE_VALUES / source.ports.output.channels)
+        captured = await self.controller.feature(Captures).capture(
+            [source.name], max(4, int(length))
+        )
+        return await asyncio.to_thread(weights_of, plan, captured["samples"][source.name])
+
+    def _match(self, changes: dict[str, dict[str, Any]], weights: np.ndarray) -> float:
+        before, after = dict(self.timeline.settings), {}
+        for name, values in changes.items():
+            values.pop("mute", None)
+            context = Context(self.plan.nodes[name].ports.input.rate, self.plan.folder)
+            after[name] = before[name].changed(values, context)
+        name, values, level = matching(self.plan, before, before | after, weights)
+        changes[name] = changes.get(name, {}) | values
+        return level
+
+    async def _write(self, kept: dict[str, dict[str, Any]]) -> None:
+        if self._fault:
+            raise self._fault
+        records = [{"name": name, "nodes": nodes} for name, nodes in kept.items()]
+        try:
+            if self._path:
+                header = {"format": FORMAT, "version": VERSION}
+                await asyncio.to_thread(write_records, self._path, [header, *records])
+        except OSError as error:
+            raise RunError(
+                f"cannot write {self._path}: {error.strerror}; set `state_dir` to a writable folder"
+            ) from None
+        self._kept = kept

@@ -1,0 +1,114 @@
+"""A room's measurement and its target curve, and the plots that lay a filter over them."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unsmear.analysis.responses import Response
+from unsmear.design.rooms.spectra import Grid
+from unsmear.design.rooms.target_curve import curve_points, minimum_phase_taps
+from unsmear.formats.coefficients.reader import load_taps
+from unsmear.formats.imports.level_table import LevelsError, read_levels
+from unsmear.web import plots
+from unsmear.web.filter_plots import Filter
+from unsmear.web.plots import Plot
+from unsmear.web.signal_plots import FINE_SEGMENT, Signal, spectrum_of
+
+POINTS, SMOOTHING_OCTAVES = 300, 1 / 6
+
+
+def _axis(rate: float) -> np.ndarray:
+    """20 Hz to 20 kHz for sound, and three decades for any other rate."""
+    top = 20000 if 41000 <= rate <= 384000 else 0.49 * rate
+    return np.geomspace(20 if 8000 <= rate <= 384000 else top / 1000, top, POINTS)
+
+
+def _smoothed_db(power: np.ndarray, rate: float) -> np.ndarray:
+    """From the bins of an FFT, onto `_axis`, about a mean of 0 dB in the middle decades."""
+    grid = Grid(len(power), False)
+    smooth = grid.smooth(power[: len(grid.frequencies)], SMOOTHING_OCTAVES)
+    level = 10 * np.log10(np.interp(_axis(rate), grid.frequencies * rate, smooth) + 1e-30)
+    return level - level[POINTS // 4 : -POINTS // 8].mean()
+
+
+def _gain_db(response: Response, rate: float) -> np.ndarray:
+    if response.a.size == 1:
+        size = 2 ** max(15, response.b.size.bit_length())
+        return np.interp(_axis(rate), np.arange(size) * rate / size, response.gain_db(size))
+    powers = np.exp(-2j * np.pi * np.outer(np.arange(response.b.shape[1]), _axis(rate) / rate))
+    return 20 * np.log10(abs(response.b @ powers / (response.a @ powers)) + 1e-10).sum(axis=0)
+
+
+class Room:
+    def __init__(self) -> None:
+        #: The impulse response, a column for each loudspeaker, and its rate.
+        self.taps: np.ndarray | None = None
+        self.rate = 0.0
+        #: Rows of Hz and dB.
+        self.target: np.ndarray | None = None
+        self._levels: dict[int, np.ndarray] = {}
+
+    def take(self, taps: np.ndarray, rate: float) -> None:
+        self.taps, self.rate, self._levels = taps.reshape(len(taps), -1).real, rate, {}
+
+    def load(self, path: Path, rate: float) -> list[str]:
+        notices: list[str] = []
+        try:
+            self.take(load_taps(path, rate, notices.append), rate)
+        except LevelsError as error:
+            if error.points is None:
+                raise
+            self.take(
+                minimum_phase_taps(error.points - [0, np.median(error.points[:, 1])], rate), rate
+            )
+        return notices
+
+    def load_target(self, path: Path) -> None:
+        self.target = curve_points(read_levels(path))
+
+    def curves(self, own: Filter, preview: Filter | None, channel: int) -> dict[str, np.ndarray]:
+        """In dB. The corrected room is drawn at the measured one's level."""
+        rate, curves = own.node["input"]["rate"], {}
+        hertz = _axis(rate)
+        if self.taps is not None and self.rate == rate:
+            column = channel % self.taps.shape[1]
+            if column not in self._levels:
+                size = 2 ** max(15, len(self.taps).bit_length())
+                power = abs(np.fft.fft(self.taps[:, column], size)) ** 2
+                self._levels[column] = _smoothed_db(power, rate)
+            curves["room"] = room = self._levels[column]
+            for label, each in (("corrected", own), ("predicted", preview)):
+                if each and (response := each.response(channel)):
+                    curves[label] = room + _gain_db(response, rate)
+        if self.target is not None:
+            target = np.interp(
+                np.log(hertz), np.log(self.target[:, 0].clip(1e-9)), self.target[:, 1]
+            )
+            curves["target"] = target - target[POINTS // 4 : -POINTS // 8].mean()
+        return curves
+
+    def plot(self, own: Filter, preview: Filter | None, channel: int) -> Plot | None:
+        if not (curves := self.curves(own, preview, channel)):
+            return None
+        hertz = _axis(own.node["input"]["rate"])
+        series = {label: (hertz, curve) for label, curve in curves.items()}
+        return plots.lines("Room", "Hz", "dB", series, logarithmic=True, span=50, is_wide=True)
+
+    def equalizer(
+        self, own: Filter, preview: Filter | None, channel: int, signal: Signal | None
+    ) -> dict[str, Any]:
+        """What lies under a `peq`'s handles. They stand at the bands' gains, so no preamp counts."""
+        own, rate = (
+            own._replace(settings={**own.settings, "preamp_db": 0}),
+            own.node["input"]["rate"],
+        )
+        response = own.response(channel)
+        assert response
+        curves = {"equalizer": _gain_db(response, rate), **self.curves(own, preview, channel)}
+        if signal is not None and len(x := signal.column(channel)) >= 16 and x.any():
+            segment = min(FINE_SEGMENT, 1 << (len(x).bit_length() - 1))
+            power = spectrum_of(x, segment) * np.arange(segment)  # so that pink noise is level
+            curves["spectrum"] = _smoothed_db(power, rate)
+        series = {label: (_axis(rate), curve) for label, curve in curves.items()}
+        return plots.lines("Equalizer", "Hz", "dB", series, logarithmic=True)

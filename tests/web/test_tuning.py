@@ -1,0 +1,241 @@
+"""Tuning by hand in headless Chromium, judged by the samples of a real pipeline."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+import soundfile
+from axe_playwright_python.sync_playwright import Axe
+from playwright.sync_api import expect
+from scipy import signal
+
+from browsing import chromium, find_chromium, page_at, url_in
+from running import PATIENCE, service, wait_until
+from sound_servers import pulse
+
+pytestmark = pytest.mark.skipif(not find_chromium(), reason="needs Chromium")
+expect.set_options(timeout=1000 * PATIENCE)
+
+RATE = 48000
+BAND = {"type": "peaking", "frequency": 1000, "gain_db": 0, "q": 1}
+NODES = [
+    {"name": "music", "type": "signal", "seed": 1, "channels": 2},
+    {"name": "volume", "type": "gain", "gain_db": -20},
+    {"name": "room", "type": "fir", "taps": [1]},
+    {"name": "eq", "type": "peq", "filters": [BAND]},
+]
+ROOM = signal.lfilter(*signal.iirpeak(300, 3, RATE), signal.unit_impulse(4800)) * 1.5
+ROOM[0] += 1
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    made = tmp_path_factory.mktemp("tuning")
+    soundfile.write(made / "room.wav", ROOM / 4, RATE, "FLOAT")
+    (made / "house.txt").write_text("20 4\n100 4\n300 0\n20000 0\n")
+    return made
+
+
+@pytest.fixture(scope="module")
+def shared(folder):
+    with service(folder, NODES, "--web-port", 0, rate=RATE, block=256) as running:
+        yield running
+
+
+@pytest.fixture
+def live(shared):
+    yield shared
+    while shared.client.history()["undo"] is not None:
+        shared.client.undo()
+
+
+@pytest.fixture
+def page(browser, live):
+    with page_at(browser, url_in(lambda: live.log) + "#node=eq", height=1100) as opened:
+        expect(opened.locator(".handle")).to_be_visible()
+        yield opened
+
+
+def gain_db(live, hertz, before="room", after="eq", channel=0):
+    samples = live.client.capture([before, after], 16384)["samples"]
+    x, y = (np.array(samples[name])[:, channel] for name in (before, after))
+    at, cross = signal.csd(x, y, RATE, nperseg=4096)
+    gain = abs(cross) / signal.welch(x, RATE, nperseg=4096)[1]
+    return 20 * np.log10(np.interp(hertz, at, gain) + 1e-9)
+
+
+def until_gain(live, hertz, decibels, **where):
+    wait_until(lambda: abs(gain_db(live, hertz, **where) - decibels) < 0.5)
+
+
+def place(page, hertz, decibels):
+    box = page.locator(".handles").bounding_box()
+    across = np.log(hertz / 20) / np.log(1000)
+    return box["x"] + box["width"] * across, box["y"] + box["height"] * (0.5 - decibels / 36)
+
+
+def test_the_sound_follows_a_drag_which_is_one_step_of_undo(page, live):
+    page.mouse.move(*place(page, 1000, 0))
+    page.mouse.down()
+    page.mouse.move(*place(page, 3000, 9), steps=10)
+    until_gain(live, 3000, 9)  # while the button is still down
+    page.mouse.move(*place(page, 500, -12), steps=10)
+    page.mouse.up()
+    until_gain(live, 500, -12)
+    page.get_by_role("button", name="Undo").click()
+    until_gain(live, 500, 0)
+    assert live.client.get("eq")["filters"] == [BAND] and live.client.history()["undo"] is None
+
+
+def test_a_band_is_added_retyped_moved_to_a_channel_switched_off_and_removed(page, live):
+    page.mouse.dblclick(*place(page, 5000, 6))
+    until_gain(live, 5000, 6)
+    page.mouse.wheel(0, -100)
+    wait_until(lambda: live.client.get("eq")["filters"][1]["q"] == 1.1)
+    band = page.get_by_role("group", name="Band 2")
+    band.get_by_label("type").select_option("lowpass")
+    wait_until(lambda: gain_db(live, 15000) < -20)
+    expect(band.get_by_label("gain_db", exact=True)).to_be_hidden()
+    band.get_by_label("channels").fill("[FR]")
+    page.keyboard.press("Enter")
+    until_gain(live, 15000, 0)
+    assert gain_db(live, 15000, channel=1) < -20
+    band.get_by_label("enabled").uncheck()
+    until_gain(live, 15000, 0, channel=1)
+    band.get_by_role("button", name="Remove band").click()
+    wait_until(lambda: live.client.get("eq")["filters"] == [BAND])
+
+
+def test_a_band_can_become_every_type(page, live):
+    choice = page.get_by_role("group", name="Band 1").get_by_label("type")
+    for kind in choice.locator("option").all_inner_texts()[::-1]:
+        choice.select_option(kind)
+        wait_until(lambda kind=kind: live.client.get("eq")["filters"][0]["type"] == kind)
+
+
+def test_the_keyboard_moves_a_band(page, live):
+    page.locator(".handle").focus()
+    for key in ["ArrowUp"] * 12 + ["ArrowRight"] * 12 + ["+"]:
+        page.keyboard.press(key)
+    until_gain(live, 2000, 6)
+    wait_until(lambda: live.client.get("eq")["filters"][0]["q"] == 1.1)
+    page.keyboard.press("Delete")
+    until_gain(live, 2000, 0)
+
+
+def test_volume_mute_and_clip_marks_on_a_phone(browser, live):
+    url, ends = url_in(lambda: live.log), {"before": "music", "after": "eq"}
+    with page_at(browser, url, 390, 760, has_touch=True) as page:
+        expect(page.locator("#volume-text")).to_have_text("-20.0 dB")
+        page.get_by_role("img", name="Waterfall").scroll_into_view_if_needed()
+        expect(page.locator("#volume")).to_be_in_viewport()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        page.get_by_label("Volume", exact=True).last.fill("-30")
+        until_gain(live, 1000, -30, **ends)
+        page.get_by_role("button", name="Mute").tap()
+        until_gain(live, 1000, -180, **ends)
+        page.get_by_role("button", name="Mute").tap()
+        expect(page.locator(".clip.lit")).to_have_count(0)
+        live.client.set({"volume": {"gain_db": [-40, 30]}})
+        expect(page.get_by_role("button", name="2 FR: clipped")).to_have_count(1)
+        live.client.set({"volume": {"gain_db": -40}})
+        x = np.array(live.client.capture("eq", 48000)["samples"]["eq"])
+        reading = page.locator(".reading").nth(1)
+        shown = lambda: float(re.search(r"RMS (\S+)", reading.inner_text())[1])  # noqa: E731
+        wait_until(lambda: abs(shown() - 20 * np.log10(x.std())) < 0.5)
+        expect(page.locator(".clip.lit")).to_have_count(1)
+
+
+def test_presets_compare_at_one_level_and_are_saved(page, live, folder):
+    def keep(name):
+        page.get_by_label("Name of a preset").fill(name)
+        page.keyboard.press("Enter")
+        expect(page.get_by_role("button", name=name, exact=True)).to_be_visible()
+
+    keep("flat")
+    live.client.set({"eq": {"filters": [BAND | {"gain_db": -6}], "preamp_db": -9}})
+    keep("<b>dip</b>")
+    page.get_by_role("button", name="A/B: hear “flat”").click()
+    until_gain(live, 1000, 0)
+    until_gain(live, 10000, -29.3, before="music")
+    page.get_by_role("button", name="A/B: hear “<b>dip</b>”").click()
+    until_gain(live, 1000, -15)
+    assert live.client.get("volume")["gain_db"] == pytest.approx(-20, abs=0.02)
+    page.get_by_role("button", name="Save").click()
+    expect(page.locator("#toolbar-message")).to_contain_text("Saved")
+    assert "-9" in (folder / "pipeline.yaml").read_text()
+
+
+def test_a_waiting_change_is_shown_and_cancelled(page, live):
+    revision = live.client.set({"volume": {"gain_db": 3}}, at="1 h")["revision"]
+    expect(page.locator("#pending")).to_contain_text("volume.gain_db = 3")
+    page.get_by_role("button", name=f"Cancel r{revision}").click()
+    wait_until(lambda: live.client.status()["pending"] == [])
+
+
+def room_db(hertz):
+    return 20 * np.log10(abs(signal.freqz(ROOM, worN=[hertz], fs=RATE)[1][0]))
+
+
+@pytest.mark.parametrize(("node", "before"), [("eq", "room"), ("room", "volume")])
+def test_a_room_is_corrected_towards_a_target_and_downloaded(page, live, folder, node, before):
+    page.locator(f".node[data-node={node}]").click()
+    page.get_by_text("Correct a room").click()
+    for label, name in (("measurement", "room.wav"), ("target curve", "house.txt")):
+        with page.expect_file_chooser() as chooser:
+            page.get_by_label(f"Choose a file for the {label}").click()
+        chooser.value.set_files(folder / name)
+        expect(page.locator("#room .message")).to_contain_text(f"Loaded {name}")
+    page.get_by_role("button", name="Design correction").click()
+    expect(
+        page.get_by_role("img", name=re.compile("room, corrected, predicted, target"))
+    ).to_be_visible()
+    assert live.client.history()["undo"] is None
+    page.get_by_role("button", name="Apply correction").click()
+    expect(page.locator("#room .message")).to_contain_text("Applied")
+    hertz = np.array([90, 300, 1000, 5000])
+    heard = gain_db(live, hertz, before, node) + [room_db(f) for f in hertz]
+    np.testing.assert_allclose(heard - heard[-1], [4, 0, 0, 0], atol=1.2)
+
+    with page.expect_download() as download:
+        page.get_by_label("Download as .json").click()
+    key = "filters" if node == "eq" else "taps"
+    stored = json.loads(download.value.path().read_text())["settings"][key]
+    assert np.all(stored == live.client.get(node)[key])
+
+
+def test_the_page_measures_through_a_real_sound_server(browser, tmp_path):
+    nodes = [{"type": "signal", "amplitude": 0}, {"name": "eq", "type": "fir", "taps": [1]}]
+    nodes += [{"type": "audio_sink", "device": "air", "latency": "300 ms"}]
+    with (
+        pulse(tmp_path, ["air"], RATE) as server,
+        service(
+            tmp_path, nodes, "--web-port", 0, env=server.routed("air", "air"), rate=RATE
+        ) as live,
+        page_at(browser, url_in(lambda: live.log)) as page,
+    ):
+        page.get_by_text("Correct a room").click()
+        page.get_by_role("button", name="Measure", exact=True).click()
+        page.get_by_role("button", name="Stop").click()
+        expect(page.locator("#room .message")).to_contain_text("was stopped")
+        page.get_by_role("button", name="Measure", exact=True).click()
+        expect(page.get_by_role("progressbar")).to_have_attribute("value", re.compile(r"0\.\d"))
+        expect(page.locator("#room .message")).to_contain_text("Measured")
+        expect(page.get_by_role("img", name="Room")).to_be_visible()
+
+
+@pytest.mark.parametrize("scheme", ["light", "dark"])
+@pytest.mark.parametrize("width", [1366, 390])
+def test_axe_finds_nothing(browser, live, width, scheme):
+    with page_at(browser, url_in(lambda: live.log), width, color_scheme=scheme) as page:
+        expect(page.get_by_role("img", name="Waterfall")).to_be_visible()
+        page.evaluate("document.querySelectorAll('details').forEach((each) => each.open = true)")
+        results = Axe().run(page)
+        assert results.violations_count == 0, results.generate_report()
