@@ -20,6 +20,7 @@ WITH_RESULTS = (
     "channel-experiment.md",
     "sensor-correction.md",
     "seismic.md",
+    "design-multirate.md",
     "streaming.md",
 )
 WITH_BLOCKS = [
@@ -67,6 +68,16 @@ def test_the_documented_header_makes_a_frame(follow):
         with Receiver(f"tcp://127.0.0.1:{port}", dtype="float64", channels=2) as receiver:
             sender.send(header(0, 3, 2, 1, 1) + samples.tobytes())
             np.testing.assert_array_equal(receiver.receive(30), samples)
+
+
+def test_the_multirate_guide_gives_the_figures_of_its_table(follow):
+    page = "design-multirate.md"
+    reader = follow(page)
+    rows = re.findall(r"\| (?:none|`(--.*)`) \| ([\d.]+) \| ([\d.]+) \|", text_of(page))
+    assert len(rows) == 3
+    for flags, *figures in rows:
+        reader.type(f"{lines_of(blocks_of(page)[0])[-1]} {flags}")
+        assert re.findall(r"s[na]r +(\S+) dB", reader.printed)[-2:] == figures
 
 
 def test_the_seismic_guide_sharpens_a_section(follow, data, tmp_path):

@@ -170,7 +170,7 @@ def test_a_band_is_added_and_tuned_on_a_phone(browser, live):
         choose(page, "tone")
         page.get_by_role("button", name="Add to filters").click()
         page.get_by_text("1. peaking").click()
-        page.get_by_label("gain_db", exact=True).fill("-4")
+        page.locator("#controls").get_by_label("gain_db", exact=True).fill("-4")
         page.keyboard.press("Enter")
         wait_until(lambda: live.client.get("tone")["filters"][0]["gain_db"] == -4)
         assert page.evaluate("document.documentElement.scrollWidth") <= 360

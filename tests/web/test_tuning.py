@@ -239,3 +239,23 @@ def test_axe_finds_nothing(browser, live, width, scheme):
         page.evaluate("document.querySelectorAll('details').forEach((each) => each.open = true)")
         results = Axe().run(page)
         assert results.violations_count == 0, results.generate_report()
+
+
+def test_a_receivers_lock_and_recent_errors_are_shown(browser, tmp_path):
+    nodes = [
+        {"name": "sent", "type": "symbols", "modulation": "qpsk", "samples_per_symbol": 4},
+        {"name": "hiss", "type": "noise", "snr_db": 0, "seed": 1},
+        {"name": "rx", "type": "synchronize", "symbol_rate": 12000, "modulation": "qpsk"},
+        {"name": "count", "type": "score", "reference": "sent"},
+    ]
+    with (
+        service(tmp_path, nodes, "--web-port", 0, rate=12000, placement="inline") as live,
+        page_at(browser, url_in(lambda: live.log)) as page,
+    ):
+        expect(page.locator("[data-node=rx]")).to_contain_text(
+            re.compile("locked.*offset.*EVM", re.S)
+        )
+        errors = page.locator("[data-node=count]")
+        expect(errors).to_contain_text(re.compile(r"BER [1-9].* in the last 5 s"))
+        live.client.set({"hiss": {"snr_db": 40}})
+        expect(errors).to_contain_text(re.compile(r"BER 0.0e\+0 in the last 5 s.*BER [1-9]", re.S))

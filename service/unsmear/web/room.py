@@ -29,6 +29,10 @@ def _smoothed_db(power: np.ndarray, rate: float) -> np.ndarray:
     grid = Grid(len(power), False)
     smooth = grid.smooth(power[: len(grid.frequencies)], SMOOTHING_OCTAVES)
     level = 10 * np.log10(np.interp(_axis(rate), grid.frequencies * rate, smooth) + 1e-30)
+    return _centred(level)
+
+
+def _centred(level: np.ndarray) -> np.ndarray:
     return level - level[POINTS // 4 : -POINTS // 8].mean()
 
 
@@ -68,7 +72,7 @@ class Room:
         self.target = curve_points(read_levels(path))
 
     def curves(self, own: Filter, preview: Filter | None, channel: int) -> dict[str, np.ndarray]:
-        """In dB. The corrected room is drawn at the measured one's level."""
+        """In dB."""
         rate, curves = own.node["input"]["rate"], {}
         hertz = _axis(rate)
         if self.taps is not None and self.rate == rate:
@@ -85,20 +89,20 @@ class Room:
             target = np.interp(
                 np.log(hertz), np.log(self.target[:, 0].clip(1e-9)), self.target[:, 1]
             )
-            curves["target"] = target - target[POINTS // 4 : -POINTS // 8].mean()
+            curves["target"] = _centred(target)
         return curves
 
     def plot(self, own: Filter, preview: Filter | None, channel: int) -> Plot | None:
         if not (curves := self.curves(own, preview, channel)):
             return None
         hertz = _axis(own.node["input"]["rate"])
-        series = {label: (hertz, curve) for label, curve in curves.items()}
+        series = {label: (hertz, _centred(curve)) for label, curve in curves.items()}
         return plots.lines("Room", "Hz", "dB", series, logarithmic=True, span=50, is_wide=True)
 
     def equalizer(
         self, own: Filter, preview: Filter | None, channel: int, signal: Signal | None
     ) -> dict[str, Any]:
-        """What lies under a `peq`'s handles. They stand at the bands' gains, so no preamp counts."""
+        """What lies under a `peq`'s handles. They stand at the bands' gains, with no preamp."""
         own, rate = (
             own._replace(settings={**own.settings, "preamp_db": 0}),
             own.node["input"]["rate"],

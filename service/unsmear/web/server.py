@@ -123,6 +123,8 @@ class Dashboard:
         node, channel = query.get("node", ""), query.get("channel", "1")
         if not (channel.isdecimal() and len(channel) < 8 and int(channel) >= 1):
             raise InputError("channel: use a whole number from 1")
+        if "dragging" in query:
+            return await _reply(self._plotting, lambda: views.equalizer(node, int(channel) - 1))
         preview = changes.preview(node, query.get("preview"))
         return await _reply(
             self._plotting, lambda: views.view(node, int(channel) - 1, "log" in query, preview)

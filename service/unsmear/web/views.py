@@ -85,6 +85,13 @@ class Views:
             "idle": not signals,
         }
 
+    def equalizer(self, name: str, channel: int) -> dict[str, Any]:
+        """Only what a drag needs, so that its changes wait for no other plot."""
+        self.node(name)
+        with self._turn, np.errstate(all="ignore"):
+            signal = self._signals_of(name).get("after")
+            return self._over_the_room(self._filter(name), None, channel, signal)
+
     def settings(self, name: str) -> dict[str, Any]:
         """Those in force."""
         self.node(name)

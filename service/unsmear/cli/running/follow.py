@@ -19,6 +19,7 @@ from unsmear.pipeline.planning.plan import Plan
 
 POLL_SECONDS = 0.1
 LINE_SECONDS = 0.5
+STILL_SECONDS = 2.0
 #: Seconds of signal for which a node's warning must last. One comes and goes as a channel changes.
 WARNING_SECONDS = 3.0
 READINGS = (
@@ -44,6 +45,7 @@ def follow(
     _tell_notices(run._controller.plan.notices, told := {("", n) for n in pipeline.notices})
     display = (_Bar if sys.stderr.isatty() else _Lines)(pipeline._plan) if show_progress else None
     endpoint, warned, systemd = None, dict[str, float](), Systemd()
+    waits = _Waits(pipeline._plan)
     with _stopping_on_signals(run):
         try:
             while not wait([run._result], POLL_SECONDS).done:
@@ -55,6 +57,7 @@ def follow(
                 _tell_systemd(systemd, run, status["state"])
                 _tell_faults(status, told)
                 _tell_warnings(status, warned)
+                _tell_notices(waits.notices(status), told)
                 if display:
                     display.show(status)
         finally:
@@ -167,6 +170,33 @@ def _readings(node: dict[str, Any]) -> list[str]:
     """A meter shows its loudest channel."""
     values = {**node, "rms_db": max(node.get("rms_db", ()), default=None)}
     return [form.format(values[key]) for key, form in READINGS if values.get(key) is not None]
+
+
+class _Waits:
+    """Says what a stream is waiting for, once it has stood still for a while."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._position, self._since = plan, -1, 0.0
+
+    def notices(self, status: dict[str, Any]) -> list[str]:
+        if status["position"] != self._position or status["state"] != "running":
+            self._position, self._since = status["position"], time.monotonic()
+        if time.monotonic() < self._since + STILL_SECONDS:
+            return []
+        readers, senders = [], []
+        for name, node in self._plan.nodes.items():
+            own, settings = status["nodes"][name], vars(node.settings)
+            place = own.get("endpoint") or settings.get("stream") or settings.get("port")
+            if own.get("waiting"):
+                readers.append(f"{name}: waiting for a reader of {place or 'standard output'}")
+            elif node.kind.engine_class.waits() and not self._position:
+                place = place or (
+                    "standard input" if own["type"] == "stdin_source" else "its source"
+                )
+                senders += [f"{name}: waiting for samples from {place}"] * own.get(
+                    "connected", True
+                )
+        return readers or senders
 
 
 class _Lines:

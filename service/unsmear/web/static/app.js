@@ -108,9 +108,11 @@ async function showView() {
   const query = { node: node.name, channel: channel.checkValidity() && channel.value ? channel.value : 1 };
   if (byId("log").checked) query.log = 1;
   if (room.preview || designer.preview) query.preview = room.preview ?? designer.preview;
+  if (equalizer?.isDragging) query.dragging = 1;
   try {
     const view = await read("view", query);
     if (asked !== controls) return;
+    if (query.dragging) return equalizer.show(view.equalizer, null);
     const isFresh = controls.show(view.settings, view.changes);
     equalizer?.show(view.equalizer, isFresh ? view.settings.filters : null);
     meters.show(view.meters ?? []);
@@ -190,7 +192,7 @@ function refresh() {
   refreshing ??= setTimeout(
     () => {
       [refreshing, refreshed] = [null, performance.now()];
-      refreshState();
+      if (!equalizer?.isDragging) refreshState();
       refreshView();
     },
     refreshed + REFRESH_MS - performance.now(),

@@ -49,7 +49,7 @@ export class Equalizer {
       this.fields.map((field) => field.element),
       make("button", { type: "button", onclick: () => this.#remove() }, "Remove band"),
     );
-    this.layer = make("div", { class: "handles", ondblclick: (event) => this.#addAt(event) });
+    this.layer = make("div", { class: "handles", hidden: true, ondblclick: (event) => this.#addAt(event) });
     this.addButton = make("button", { type: "button", onclick: () => this.#add({}) }, "Add band");
     this.chart = new Chart("Equalizer", (over) => this.#cover(over));
     this.chart.figure.append(
@@ -59,6 +59,10 @@ export class Equalizer {
       this.message,
     );
     byId("equalizer").replaceChildren(this.chart.figure);
+  }
+
+  get isDragging() {
+    return Boolean(this.#grip);
   }
 
   remove() {
@@ -83,6 +87,7 @@ export class Equalizer {
     const place = { left: box.left - origin.left - 1, top: box.top - origin.top - 1 };
     for (const [key, pixels] of Object.entries({ ...place, width: box.width, height: box.height }))
       this.layer.style[key] = `${pixels}px`;
+    this.layer.hidden = false;
   }
 
   #lay(bands) {
