@@ -46,6 +46,19 @@ def page_at(browser, url, width=1366, height=900, **options):
         assert not faults, faults
 
 
+def drop(page, name, file_name, content):
+    """Drops a file on a node of the diagram."""
+    script = """([name, bytes]) => {
+        const carried = new DataTransfer();
+        carried.items.add(new File([new Uint8Array(bytes)], name));
+        return carried;
+    }"""
+    content = content.encode() if isinstance(content, str) else content
+    carried = page.evaluate_handle(script, [file_name, list(content)])
+    node = page.locator(".node").filter(has=page.get_by_text(name, exact=True))
+    node.dispatch_event("drop", {"dataTransfer": carried})
+
+
 def url_in(read_log):
     return wait_until(lambda: re.search(r"^web: (\S+)\n", read_log(), re.MULTILINE))[1]
 

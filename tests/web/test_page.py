@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from browsing import chromium, find_chromium, page_at, url_in, web_command
+from browsing import chromium, drop, find_chromium, page_at, url_in, web_command
 from running import PATIENCE, service, wait_until
 
 pytestmark = pytest.mark.skipif(not find_chromium(), reason="needs Chromium")
@@ -66,17 +66,6 @@ def gain_between(live, before, after):
 
 def until_gain(live, before, after, decibels):
     wait_until(lambda: abs(20 * np.log10(gain_between(live, before, after)) - decibels) < 1e-3)
-
-
-def drop(page, name, file_name, text):
-    script = """([name, text]) => {
-        const carried = new DataTransfer();
-        carried.items.add(new File([text], name));
-        return carried;
-    }"""
-    carried = page.evaluate_handle(script, [file_name, text])
-    node = page.locator(".node").filter(has=page.get_by_text(name, exact=True))
-    node.dispatch_event("drop", {"dataTransfer": carried})
 
 
 def test_a_slider_bypass_and_undo_show_in_the_output_samples(page, live):

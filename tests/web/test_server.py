@@ -1,6 +1,8 @@
 """The dashboard's server over real HTTP: who is let in, metrics, and what the plots say."""
 
+import base64
 import http.client
+import io
 import json
 import socket
 import ssl
@@ -11,6 +13,7 @@ from urllib.request import urlopen
 import numpy as np
 import psutil
 import pytest
+import soundfile
 from prometheus_client.parser import text_string_to_metric_families
 from scipy import signal
 
@@ -86,6 +89,41 @@ def test_responses_are_scipys_and_the_spectrum_follows_them(live):
     (hz, before), (_, after) = both
     cut = 20 * np.log10(abs(signal.sosfreqz(SOS, hz, fs=RATE)[1]) + 1e-9)
     assert abs((after - before - cut)[cut > -40]).mean() < 0.3
+
+
+def test_phase_and_group_delay_are_scipys(live):
+    shown = plots_of(live.url, "cut")
+    hz, degrees = lines_of(shown["Phase"])["phase"]
+    passed = hz < RATE / 3
+    turn = np.exp(1j * np.radians(degrees)) / signal.sosfreqz(SOS, hz, fs=RATE)[1]
+    assert abs(np.angle(turn[passed], deg=True)).max() < 0.02
+    hz, ms = lines_of(shown["Group delay"])["group delay"]
+    samples = signal.group_delay(signal.sos2tf(SOS), hz[passed], fs=RATE)[1]
+    np.testing.assert_allclose(ms[passed], 1e3 * samples / RATE, rtol=2e-3)
+
+
+def test_the_waterfalls_newest_row_is_the_spectrum(live):
+    live.reach(RATE // 2)
+    plot = wait_until(lambda: plots_of(live.url, "cut").get("Waterfall"))
+    shades = np.frombuffer(base64.b64decode(plot["shades"]), np.uint8).reshape(plot["shape"])
+    left, right, *ages = plot["extent"]
+    newest = np.interp(shades[0 if ages[0] == 0 else -1], [0, 255], plot["limits"])
+    hz = np.interp(np.arange(len(newest)) + 0.25, [0, len(newest)], [left, right])
+    cut = 20 * np.log10(abs(signal.sosfreqz(SOS, hz, fs=RATE)[1]))
+    assert cut.min() < -40 and np.std((newest - cut)[cut > -40]) < 1.5
+
+
+def test_learnt_taps_are_downloaded_in_each_format(live):
+    def fetched(suffix):
+        with urlopen(f"{live.url}api/filter?{urlencode({'node': QUOTED, 'as': suffix})}") as reply:
+            return io.BytesIO(reply.read())
+
+    inverse = (-0.5) ** np.arange(24)
+    wait_until(lambda: abs(np.load(fetched("npy")).ravel() - inverse).max() < 1e-4)
+    sound, rate = soundfile.read(fetched("wav"))
+    assert rate == RATE
+    for taps in (sound, np.loadtxt(fetched("txt")), json.load(fetched("json"))["settings"]["taps"]):
+        np.testing.assert_allclose(taps, inverse, atol=2e-4)
 
 
 def test_the_learning_curve_has_a_mark_at_a_change(live):

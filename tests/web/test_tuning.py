@@ -10,7 +10,7 @@ from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 from scipy import signal
 
-from browsing import chromium, find_chromium, page_at, url_in
+from browsing import chromium, drop, find_chromium, page_at, url_in
 from running import PATIENCE, service, wait_until
 from sound_servers import pulse
 
@@ -92,6 +92,27 @@ def test_the_sound_follows_a_drag_which_is_one_step_of_undo(page, live):
     page.get_by_role("button", name="Undo").click()
     until_gain(live, 500, 0)
     assert live.client.get("eq")["filters"] == [BAND] and live.client.history()["undo"] is None
+
+
+def test_a_drag_makes_no_click(browser, tmp_path):
+    nodes = [
+        {"type": "signal", "kind": "sine", "frequency": 200, "amplitude": 0.1},
+        {"name": "eq", "type": "peq", "filters": [BAND]},
+        {"type": "file_sink", "path": "heard.npy"},
+    ]
+    with service(tmp_path, nodes, "--web-port", 0, rate=RATE, placement="inline") as live:
+        with page_at(browser, url_in(lambda: live.log) + "#node=eq") as page:
+            page.locator(".handle").hover()
+            page.mouse.down()
+            for hertz, decibels in ((200, 12), (60, -15), (3000, 15), (200, -12)):
+                page.mouse.move(*place(page, hertz, decibels), steps=6)
+            page.mouse.up()
+            wait_until(lambda: np.max(live.client.capture("eq", 480)["samples"]["eq"]) < 0.026)
+        live.client.stop()
+        assert live.process.wait(PATIENCE) == 0
+    heard = np.load(tmp_path / "heard.npy").ravel()
+    treble = signal.sosfilt(signal.butter(8, 4000, "high", fs=RATE, output="sos"), heard)
+    assert abs(treble[2400:]).max() < 1e-3  # with no fade it is nearly 0.1
 
 
 def test_a_band_is_added_retyped_moved_to_a_channel_switched_off_and_removed(page, live):
@@ -209,6 +230,26 @@ def test_a_room_is_corrected_towards_a_target_and_downloaded(page, live, folder,
     key = "filters" if node == "eq" else "taps"
     stored = json.loads(download.value.path().read_text())["settings"][key]
     assert np.all(stored == live.client.get(node)[key])
+
+
+def test_a_list_and_a_measurement_are_dropped_on_a_node(page, live, folder):
+    drop(
+        page, "eq", "ParametricEQ.txt", "Preamp: -4 dB\nFilter 1: ON PK Fc 2000 Hz Gain 4 dB Q 2\n"
+    )
+    until_gain(live, 100, -4)
+    until_gain(live, 2000, 0)
+    revision = live.client.status()["revision"]
+    rew = "* Freq(Hz) SPL(dB) Phase(degrees)\n" + "".join(
+        f"{hertz:.2f} {75 + room_db(hertz):.2f} 0\n" for hertz in np.geomspace(20, 20000, 40)
+    )
+    for node, name, content in (
+        ("eq", "room.wav", (folder / "room.wav").read_bytes()),
+        ("room", "rew.txt", rew),
+    ):
+        drop(page, node, name, content)
+        expect(page.locator("#room .message")).to_contain_text(f"Loaded {name} as the measurement")
+        expect(page.get_by_role("img", name=re.compile("room, corrected"))).to_be_visible()
+    assert live.client.status()["revision"] == revision
 
 
 def test_the_page_measures_through_a_real_sound_server(browser, tmp_path):

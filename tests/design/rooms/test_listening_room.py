@@ -9,6 +9,7 @@ import soundfile
 from ruamel.yaml import YAML
 from scipy import signal
 
+from fourier import dtft
 from running import command
 from unsmear import design
 from unsmear.nodes import Fir, Peq
@@ -19,7 +20,7 @@ QUICK = ("--duration", "2 s", "--repeats", 1, "--no-plot", "--json")
 
 
 def gain_db(taps, hertz=HERTZ, rate=RATE):
-    return 20 * np.log10(np.abs(signal.freqz(taps, worN=hertz, fs=rate)[1]))
+    return 20 * np.log10(np.abs(dtft(taps, hertz, rate)))
 
 
 def ran(*words, cwd):

@@ -8,6 +8,7 @@ import soundfile
 from ruamel.yaml import YAML
 from scipy import signal
 
+from fourier import dtft
 from running import command
 from unsmear import Pipeline
 
@@ -34,7 +35,7 @@ def responses(pipeline, folder, channels=2, rate=RATE, level=1e-3):
             Pipeline(nodes=nodes, rate=pipeline["rate"], block=SIZE).process(x).reshape(SIZE, -1)
             / level
         )
-        found.append([signal.freqz(column, worN=HERTZ, fs=rate)[1] for column in y.T])
+        found.append([dtft(column, HERTZ, rate) for column in y.T])
     return np.array(found)
 
 

@@ -5,6 +5,7 @@ import pytest
 import soundfile
 from scipy import signal
 
+from fourier import dtft
 from unsmear import InputError
 from unsmear.nodes import Compressor, Delay, FileSink, Fir, Gain, Limiter, Loudness, Peq, Resample
 
@@ -18,9 +19,7 @@ def sine(hertz, amplitude=1.0, phase=0.0):
 
 
 def gain_db(node, hertz):
-    return 20 * np.log10(
-        np.abs(signal.freqz(node.process(IMPULSE), worN=np.array(hertz, float), fs=RATE)[1])
-    )
+    return 20 * np.log10(np.abs(dtft(node.process(IMPULSE), hertz, RATE)))
 
 
 @pytest.mark.parametrize("true_peak", [False, True])
@@ -73,9 +72,7 @@ def test_each_channel_has_its_own_gain_and_delay():
 )
 def test_part_of_a_sample_keeps_the_gain_flat(delay, samples, top):
     hertz = np.linspace(20, 23900, 500)
-    response = signal.freqz(
-        Delay(delay=delay, fractional=True).process(IMPULSE), worN=hertz, fs=RATE
-    )[1]
+    response = dtft(Delay(delay=delay, fractional=True).process(IMPULSE), hertz, RATE)
     np.testing.assert_allclose(np.abs(response), 1, atol=1e-5)
     late = -np.unwrap(np.angle(response)) / (2 * np.pi * hertz / RATE)
     np.testing.assert_allclose(late[hertz < top], samples, atol=0.003)

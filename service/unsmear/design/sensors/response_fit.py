@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.design.arguments import Argument, checked, real_number, whole_number
-from unsmear.design.progress import listening, part
+from unsmear.design.progress import listening, part, report
 from unsmear.design.result import FirDesign
 from unsmear.design.rooms import target_curve
 from unsmear.design.rooms.correction import limited_gain
@@ -125,7 +125,8 @@ def response(
         miss = grid.spectrum(solved(cross, delay)) * grid.delay(lag - delay) - ideal
         return float(abs(channel / level * miss)[inside].max())
 
-    with part(0, 2):
+    parts = 2 if spread is None else 8  # the draws take most of the time
+    with part(0, parts):
         if delay is None:
             energy = grid.signal(weight * abs(ideal) ** 2)[0]
             leads = range(max(-lag, -length), latest - lag + 1)
@@ -134,14 +135,15 @@ def response(
                 with listening(lambda share: None):
                     delay = _least_delay(worst_miss, max(lag, 0), delay)
         taps = solved(cross, delay)
-    with part(1, 2):
+    with part(1, parts):
         taps = (limited_gain(grid, taps, limit) if limit and taps.any() else taps) / level
 
     deviations = None
     if spread is not None:
         random, draws = np.random.default_rng(0), []
-        with listening(lambda share: None):
-            for _ in range(max(_DRAWS * 256 // max(length, 256), 64)):
+        for done in np.linspace(2 / parts, 1, max(_DRAWS * 256 // max(length, 256), 64)):
+            report(done)
+            with listening(lambda share: None):
                 drawn = table.drawn(spread, random).on(grid, lag) / level
                 aim, own = _aim(grid, drawn, regularize / level**2, edges, limit)
                 own[~_within(grid, table.span)] *= _UNMEASURED_WEIGHT
