@@ -35,6 +35,14 @@ def test_speech_is_restored_over_zeromq(tmp_path, data):
     assert 20 * np.log10(np.linalg.norm((y - x)[half:]) / np.linalg.norm(x[half:])) < -40
 
 
+def test_an_ending_that_fades_out_is_named_beside_its_error(tmp_path):
+    x = np.random.default_rng(1).normal(0, 0.1, 8192) * np.repeat([1, 1, 1, 1e-3], 2048)
+    soundfile.write(tmp_path / "in.wav", x, 8000, "FLOAT")
+    words = ["--set", "voice.path=in.wav", "--set", "out.path=o.wav", "--set", "placement=inline"]
+    done = command("run", ROOT / "pipelines/speech.yaml", *words, cwd=tmp_path)
+    assert "in the last quarter, where the reference is 59 dB down" in done.stdout
+
+
 def test_the_live_pipeline_runs():
     overrides = {"control": None, "realtime": False, "test.duration": "3 s"}
     result = Pipeline.load(ROOT / "pipelines/live.yaml", overrides).run()

@@ -19,7 +19,7 @@ def draw_run(plan: Plan, result: dict[str, Any]) -> None:
     clouds = {
         name: node["constellation"]
         for name, node in result["nodes"].items()
-        if len(node.get("constellation", ()))
+        if "constellation" in node
     }
     filters = _filters_in_series(plan, result)
     rows = ["errors"] * bool(learners) + ["responses"] * bool(filters or not clouds)
@@ -36,6 +36,9 @@ def draw_run(plan: Plan, result: dict[str, Any]) -> None:
 
 
 def _draw_symbols(axes: Axes, name: str, symbols: np.ndarray) -> None:
+    if not len(symbols):
+        axes.set(title=f"No symbols at {name}: it never locked", xticks=[], yticks=[])
+        return
     axes.plot(symbols.real, symbols.imag, ".", markersize=2, alpha=0.5)
     reach = 1.3 * float(np.quantile(np.abs(symbols), 0.99)) or 1
     axes.set(title=f"Last {len(symbols):,} symbols at {name}", xlabel="I", ylabel="Q")

@@ -107,7 +107,7 @@ def apply(
     if as_json:
         counters = {k: n for node in result["nodes"].values() for k, n in node["counters"].items()}
         return print_json({**facts, "counters": counters, "notices": [*job.notices, *later]})
-    origin = {"flag": "as given", "file": "the design's own", "peak": "the filter's peak"}
+    origin = {"flag": "as given", "file": "the design's own", "peak": "found from the filter"}
     at = f" at {facts['rate']:.10g} Hz" if facts["rate"] else ""
     print(
         plain(f"{target}: {facts['length']:,} samples{at} through {facts['kind']}; ")

@@ -219,6 +219,7 @@ def test_error_figures(kind):
     error, quarter, summary = np.concatenate(y) - late, slice(-(2**13), None), engine.summary()
     assert summary["before_db"] == pytest.approx(db((x - d)[quarter], d[quarter]))
     assert summary["after_db"] == pytest.approx(db(error[quarter], late[quarter]))
+    assert summary["ending_db"] == pytest.approx(db(late[quarter], late) + 10 * np.log10(4))
     assert engine.figures()["error_db"] == pytest.approx(summary["after_db"], abs=0.5)
     curve = [db(*pair) for pair in zip(error.reshape(-1, 32), late.reshape(-1, 32), strict=True)]
     np.testing.assert_allclose(summary["curve_db"], curve, atol=1e-9)

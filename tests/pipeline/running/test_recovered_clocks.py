@@ -79,6 +79,17 @@ def test_a_file_of_symbols_trains_on_an_oversampled_capture(tmp_path, reference,
     np.testing.assert_allclose(gains, 20 * np.log10(np.abs(expected)), atol=0.01)
 
 
+def test_the_plot_of_a_run_that_never_locked_says_so(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    np.save(tmp_path / "rx.npy", np.zeros(8000, complex))
+    nodes = [{"type": "file_source", "path": tmp_path / "rx.npy", "rate": 4000}, SYNCHRONIZE]
+    Pipeline(nodes=nodes, placement="inline", plot=tmp_path / "p.png").run()
+    assert [axes.get_title("left") for axes in figures[0].axes] == [
+        "No symbols at sync: it never locked"
+    ]
+
+
 @pytest.mark.parametrize("training", [None, 500])
 @pytest.mark.parametrize(
     ("ppm", "offset", "words"),

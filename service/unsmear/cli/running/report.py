@@ -9,6 +9,8 @@ from unsmear.nodes.core.stream import Stream
 from unsmear.nodes.core.values import to_json
 
 MAX_LEVELS_SHOWN = 8
+#: Below this, an error relative to the reference says more of the noise than of the taps.
+QUIET_ENDING_DB = -6
 
 
 def figures_of(result: dict[str, Any]) -> dict[str, Any]:
@@ -32,6 +34,9 @@ def print_report(result: dict[str, Any], plot: Path | None) -> None:
             parts.append(
                 f"error before {node['before_db']:.1f} dB, after {node['after_db']:.1f} dB"
             )
+            if (node.get("ending_db") or 0) < QUIET_ENDING_DB:
+                fall = -node["ending_db"]
+                parts[-1] += f" (in the last quarter, where the reference is {fall:.0f} dB down)"
         if node.get("frozen_db") is not None:
             parts.append(f"with the taps held still {node['frozen_db']:.1f} dB")
         parts += _score_parts(node) if "symbol_errors" in node else []

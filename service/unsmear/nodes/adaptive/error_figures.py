@@ -34,12 +34,14 @@ def whole_run(sums: np.ndarray, bin_width: int, position: int) -> dict[str, Any]
     starts = np.arange(0, position, bin_width)
     bins = sums[1 : 1 + len(starts)]
     quarter = bins[len(bins) * 3 // 4 :].sum(axis=0).tolist()
+    share = (position - starts[len(bins) * 3 // 4]) / position if position else 0
     curve = np.array([error_db(row[_AFTER], row[_DELAYED]) for row in bins.tolist()], float)
     middles = (starts + np.minimum(starts + bin_width, position)) // 2
     known = ~np.isnan(curve)
     return {
         "before_db": error_db(quarter[_BEFORE], quarter[_REFERENCE]),
         "after_db": error_db(quarter[_AFTER], quarter[_DELAYED]),
+        "ending_db": error_db(quarter[_DELAYED], share * bins[:, _DELAYED].sum()),
         "curve_position": middles[known],
         "curve_db": curve[known],
     }

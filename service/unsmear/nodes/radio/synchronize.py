@@ -128,8 +128,9 @@ class SynchronizeEngine(Engine[SynchronizeSettings]):
             return {"constellation": self._core.locked_symbols()}
         what = "its preamble" if self._layout.preamble else "a carrier"
         return {
+            "constellation": np.zeros(0, complex),
             "warning": f"never found {what}; check `symbol_rate` and `modulation`, and that the "
-            "signal is within `max_offset` of 0 Hz (move it there with `tune`)"
+            "signal is within `max_offset` of 0 Hz (move it there with `tune`)",
         }
 
 
