@@ -181,6 +181,11 @@ def test_system_takes_the_default_follows_the_rate_and_puts_all_back(desktop, tm
         hears(0.25)
         running.client.set({"gain": {"gain": 0.5}})
         hears(0.125)
+        for _ in range(2):
+            running.client.save()
+            saved = (tmp_path / "pipeline.yaml").read_text()
+            assert "0.5" in saved and "device" not in saved and "channels" not in saved
+        assert not running.client.reload()["changed"]
         desktop.pactl("unload-module", real)
         desktop.add("real", rate=44100)
         wait_until(lambda: running.log.count("programs now play") == 2 and is_in_the_path())

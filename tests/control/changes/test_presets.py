@@ -44,14 +44,34 @@ def test_presets_survive_a_restart_with_what_was_learnt(tmp_path):
             live.client.load_preset("wram")
 
 
-def test_a_damaged_file_of_presets_is_left_as_it_is(tmp_path):
-    (file := tmp_path / "pipeline.presets.jsonl").write_text("notes\n")
+def test_a_preset_keeps_its_response_and_its_times_at_another_rate(tmp_path):
+    nodes = [NODES[0], {"type": "fir", "taps": [1]}, {"type": "delay", "delay": 0}, NODES[3]]
+    taps = np.pad(signal.firwin(101, [900, 3000], fs=RATE), (200, 0))
+    with service(tmp_path, nodes, rate=RATE, placement="inline") as live:
+        changes = {"fir": {"taps": taps}, "delay": {"delay": "10 ms"}, "smooth": {"a": [1, -0.5]}}
+        live.client.set(changes)
+        live.client.save_preset("warm")
+    with service(tmp_path, nodes, rate=44100, placement="inline") as live:
+        (notice,) = live.client.load_preset("warm")["notices"]
+        assert notice.startswith("smooth.a: was set at 48000 Hz")
+        assert live.client.get("delay")["delay"] == 441
+        hertz = np.geomspace(20, 18000, 100)
+        found = signal.freqz(live.client.get("fir")["taps"], worN=hertz, fs=44100)[1]
+    np.testing.assert_allclose(found, signal.freqz(taps, worN=hertz, fs=RATE)[1], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["notes\n", '{"format": "unsmear presets", "version": 1}\n{"name": "a", "nodes": {"eq": 1}}\n'],
+)
+def test_a_damaged_file_of_presets_is_left_as_it_is(tmp_path, text):
+    (file := tmp_path / "pipeline.presets.jsonl").write_text(text)
     with (
         service(tmp_path, NODES, rate=RATE, placement="inline") as live,
         pytest.raises(InputError, match="damaged"),
     ):
         live.client.save_preset("warm")
-    assert file.read_text() == "notes\n"
+    assert file.read_text() == text
 
 
 def loudness(x):

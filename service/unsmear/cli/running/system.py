@@ -4,18 +4,19 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import wait
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from unsmear.api import Pipeline
 from unsmear.cli.output import tell
+from unsmear.control.changes.other_rate import at_other_rate
 from unsmear.control.run import Run
 from unsmear.devices import pulse_stream, sound_server, virtual_output
 from unsmear.devices.discovery import find_device
 from unsmear.devices.portaudio_supervisor import forget_devices
 from unsmear.errors import InputError, UnsmearError
-from unsmear.formats.coefficients.resampling import convert_rate
 from unsmear.formats.speakers import NAMES, WAV_ORDER, speaker_named
 from unsmear.nodes.core.settings import same
 from unsmear.nodes.core.values import to_json
@@ -44,6 +45,8 @@ def run_in_system(document: Document, load: Load, follow: Follow) -> dict[str, A
         f"{name_of(source)}.channels": len(positions),
         f"{name_of(sink)}.device": device.port or device.name,
     }
+    chosen = f"{name_of(sink)}.device" if "device" in sink else None
+    unsaved = {key: value for key, value in routed.items() if key != chosen}
     before: _Watch | None = None
     while True:
         rate = _rate_of(device.port) or device.rate
@@ -52,6 +55,7 @@ def run_in_system(document: Document, load: Load, follow: Follow) -> dict[str, A
             pipeline, follows = _at_rate(document, load, routed, rate)
             if before:
                 pipeline = load({**routed, "rate": rate, **before.changes_at(rate)})
+            pipeline._plan.document.unsaved = unsaved
             watch = _Watch(pipeline._plan, device.port if follows else "", before)
             result = follow(pipeline, watch.start)
         if not watch.has_changed:
@@ -138,20 +142,11 @@ class _Watch:
 
     def changes_at(self, rate: float) -> dict[str, Any]:
         changes: dict[str, Any] = {}
-        for (name, key), value in self._changed.items():
-            node = self._plan.nodes[name]
-            described = node.kind.settings_class.model_json_schema()["properties"].get(key)
-            if key == "taps":
-                value = (
-                    convert_rate(np.array(value), self._plan.rate, rate).tolist()
-                    if value[1:]
-                    else value
-                )
-            elif "duration" in str(described) and value is not None:
-                value = np.round(np.multiply(value, rate / self._plan.rate)).astype(int).tolist()
-            elif key == "filters":
-                changes[f"{name}.path"] = None
-            changes[f"{name}.{key}"] = value
+        for name, node in self._plan.nodes.items():
+            own = {key: value for (owner, key), value in self._changed.items() if owner == name}
+            values = at_other_rate(node, own, self._plan.rate, rate, partial(tell, "notice"))
+            values |= {"path": None} if "filters" in values else {}
+            changes |= {f"{name}.{key}": to_json(value) for key, value in values.items()}
         return changes
 
     def _watch(self, run: Run) -> None:

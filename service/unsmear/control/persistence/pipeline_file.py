@@ -98,6 +98,7 @@ class PipelineFile(Feature):
 
     def _planned(self, document: Document) -> Plan:
         document.override(self.plan.document.overrides)
+        document.unsaved = self.plan.document.unsaved
         return replan(self.known, document)
 
     async def _in_force(self) -> tuple[int, dict[str, Settings], set[str]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from unsmear.control.changes.learnt_taps import learnt_by
 from unsmear.control.changes.level_match import listened_to, matching, weights_of
+from unsmear.control.changes.other_rate import at_other_rate
 from unsmear.control.changes.timeline import Pending
 from unsmear.control.controller import Controller, Feature
 from unsmear.control.telemetry.captures import Captures
@@ -36,7 +37,7 @@ class Presets(Feature):
         self._path = (
             folder / "presets.jsonl" if folder else file and file.with_suffix(".presets.jsonl")
         )
-        #: By preset and node: its `type` and its `values`.
+        #: By preset and node: its `type`, the `rate` of its input, and its `values`.
         self._kept: dict[str, dict[str, Any]] = {}
         self._fault: InputError | None = None
         self._in_force: str | None = None
@@ -49,7 +50,7 @@ class Presets(Feature):
             try:
                 records = await asyncio.to_thread(read_records, self._path, FORMAT, VERSION)
                 for line, record in enumerate(records[1:], 2):
-                    if not isinstance(record.get("nodes"), dict) or "name" not in record:
+                    if not _is_whole(record):
                         raise damaged(self._path, line)
                     self._kept[str(record["name"])] = record["nodes"]
             except InputError as error:  # no reason not to run, but nothing is written over it
@@ -77,7 +78,8 @@ class Presets(Feature):
                 keys = [key for key, field in type(settings).model_fields.items() if is_live(field)]
                 keys += ["bypass"] * (node.kind.why_not("bypass", node.ports) is None)
                 values = settings.as_change(keys) | await learnt_by(self.controller, node.name)
-                nodes[node.name] = {"type": node.kind.type_name, "values": values}
+                rate = node.ports.input.rate
+                nodes[node.name] = {"type": node.kind.type_name, "rate": rate, "values": values}
             await self._write(self._kept | {name: nodes})
             self._in_force = name
         notices = ["the pipeline has no file and no `state_dir`, so this lasts only for the run"]
@@ -121,8 +123,13 @@ class Presets(Feature):
                 notices.append(f"{name}: has gone, or is of another type, and was left out")
                 continue
             now = self.timeline.settings[name].complete() | await learnt_by(self.controller, name)
-            if not all(same(value, now.get(key)) for key, value in kept["values"].items()):
-                changes[name] = dict(kept["values"])
+            node = self.plan.nodes[name]
+            rates = kept["rate"], node.ports.input.rate
+            values = await asyncio.to_thread(
+                at_other_rate, node, kept["values"], *rates, notices.append
+            )
+            if not all(same(value, now.get(key)) for key, value in values.items()):
+                changes[name] = values
         return changes, notices
 
     async def _heard(self) -> np.ndarray:
@@ -157,3 +164,17 @@ class Presets(Feature):
                 f"cannot write {self._path}: {error.strerror}; set `state_dir` to a writable folder"
             ) from None
         self._kept = kept
+
+
+def _is_whole(record: dict[str, Any]) -> bool:
+    match record:
+        case {"name": _, "nodes": dict(nodes)}:
+            return all(map(_is_a_node, nodes.values()))
+    return False
+
+
+def _is_a_node(kept: Any) -> bool:
+    match kept:
+        case {"type": str(), "rate": int(rate) | float(rate), "values": dict()}:
+            return rate > 0
+    return False

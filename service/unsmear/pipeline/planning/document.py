@@ -28,6 +28,8 @@ class Document:
     #: The file as it was read, and what `override` has been given since.
     text: str | None = None
     overrides: dict[str, Any] = field(default_factory=dict)
+    #: Those of them that hold for this run alone, such as the routing of `--system`.
+    unsaved: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def load(cls, path: Path) -> "Document":

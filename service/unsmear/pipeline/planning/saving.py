@@ -40,7 +40,7 @@ def save_pipeline(
     draft = _Draft(plan, path)
     try:
         text = draft.with_settings(settings, learners)
-        _check(text, path, settings)
+        _check(text, path, settings, plan.document.unsaved)
         _replace(path, text.encode())
     except BaseException as error:
         for file in draft.created:
@@ -80,7 +80,9 @@ class _Draft:
                 index, wiring = rest[:2]
                 tree[key][index][wiring] = plan.document.values[key][index][wiring]
             elif key != "nodes" and key != "record":  # a recording is of one run
-                tree[key] = self._written(options.get(str(key), plan.document.values[str(key)]))
+                value = self._written(options.get(str(key), plan.document.values[str(key)]))
+                if tree.get(key) != value:
+                    tree[key] = value
         if self.path.parent != plan.folder:
             self._move()
         shares = "<<" in (plan.document.text or "")
@@ -111,6 +113,7 @@ class _Draft:
                 keys += list(own.keys() ^ expanded.keys())  # a file of settings no longer holds
         except InputError:  # such as a file that has gone since
             keys = [*own, *given]
+        keys = [key for key in keys if f"{name}.{key}" not in self.plan.document.unsaved]
         for key in dict.fromkeys(keys):
             value: Any = given.get(key)
             if value is None and (key not in given or _default(wanted, key) is None):
@@ -179,12 +182,15 @@ class _Draft:
                 entry["name"], entry["type"] = node.name, node.kind.type_name
 
 
-def _check(text: str, path: Path, settings: Mapping[str, Settings]) -> None:
+def _check(
+    text: str, path: Path, settings: Mapping[str, Settings], unsaved: Mapping[str, Any]
+) -> None:
     """The draft must load, and give these very settings."""
     if len(text.encode()) > MAX_BYTES:
         raise InputError(f"the pipeline would be over {MAX_BYTES:,} bytes; nothing was saved")
     try:
-        saved = make_plan(Document.parse(text, path))
+        (document := Document.parse(text, path)).override(unsaved)
+        saved = make_plan(document)
     except InputError as error:
         raise InputError(f"nothing was saved, since the file would not load:\n{error}") from None
     for name, wanted in settings.items():
