@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 from scipy import signal
 
 from browsing import chromium, drop, find_chromium, page_at, url_in
+from fourier import dtft
 from running import PATIENCE, service, wait_until
 from sound_servers import pulse
 
@@ -230,6 +231,30 @@ def test_a_room_is_corrected_towards_a_target_and_downloaded(page, live, folder,
     key = "filters" if node == "eq" else "taps"
     stored = json.loads(download.value.path().read_text())["settings"][key]
     assert np.all(stored == live.client.get(node)[key])
+
+
+def test_a_late_inverted_subwoofer_is_lined_up_by_a_fir_and_refused_by_a_peq(page, live, tmp_path):
+    main, low = (
+        signal.sosfilt(
+            np.tile(signal.butter(2, 80, kind, fs=RATE, output="sos"), (2, 1)),
+            signal.unit_impulse(6000, at),
+        )
+        for kind, at in (("highpass", 300), ("lowpass", 500))
+    )
+    soundfile.write(tmp_path / "pair.wav", speakers := np.c_[main, -low], RATE, "FLOAT")
+    drop(page, "eq", "pair.wav", (tmp_path / "pair.wav").read_bytes())
+    message = page.locator("#room .message")
+    expect(message).to_contain_text("Loaded")
+    for node, outcome in (("eq", "correct with a `fir`"), ("room", "predicts")):
+        page.locator(f".node[data-node={node}]").click()
+        page.locator("#room details").evaluate("(panel) => panel.open = true")
+        page.locator("#room").get_by_label("subwoofer").fill("[2]")
+        page.get_by_role("button", name="Design correction").click()
+        expect(message).to_contain_text(outcome)
+    page.get_by_role("button", name="Apply correction").click()
+    expect(message).to_contain_text("Applied")
+    heard = signal.fftconvolve(speakers, live.client.get("room")["taps"], axes=0).sum(axis=1)
+    assert np.ptp(20 * np.log10(abs(dtft(heard, np.geomspace(40, 10000), RATE)))) < 1
 
 
 def test_a_list_and_a_measurement_are_dropped_on_a_node(page, live, folder):

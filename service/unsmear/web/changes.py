@@ -111,6 +111,10 @@ class Changes:
                 f"{channels}; load one of 1 or {channels}"
             )
         with _values_of(request) as values:
+            if node["type"] == "peq" and values.get("subwoofer"):
+                raise InputError(
+                    "subwoofer: a `peq` cannot hold its delay and polarity; correct with a `fir`"
+                )
             given = {"channel": room.taps, "rate": room.rate, "minimum_phase": True}
             given |= {} if room.target is None else {"target_curve": room.target.tolist()}
             reply = client.design("inverse", given | values)

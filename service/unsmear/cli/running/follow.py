@@ -206,6 +206,7 @@ class _Lines:
         self._length = None if plan.length == math.inf else plan.length
         self._began = self._next = 0.0
         self._compiled: set[str] = set()
+        self._last = ""
 
     def show(self, status: dict[str, Any]) -> None:
         now = time.monotonic()
@@ -215,7 +216,9 @@ class _Lines:
         elif status["state"] == "running" and now >= self._next:
             self._began = self._began or now
             self._next = now + max(LINE_SECONDS, (now - self._began) / 10)
-            print(_describe(status, self._length), file=sys.stderr, flush=True)
+            if (line := _describe(status, self._length)) != self._last:
+                print(line, file=sys.stderr, flush=True)
+            self._last = line
 
     def close(self) -> None:
         pass
