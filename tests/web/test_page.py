@@ -102,6 +102,16 @@ def test_a_refusal_is_beside_its_control_and_freezing_stops_the_learning(page, l
     expect(page.get_by_role("img", name="Learning curve")).to_be_visible()
 
 
+def test_a_plot_is_drawn_afresh_when_it_is_scrolled_into_view(browser, live):
+    with page_at(browser, url_in(lambda: live.log) + "#node=level", height=400) as page:
+        canvas = page.get_by_role("img", name="Waveform").locator("canvas")
+        expect(canvas).not_to_be_in_viewport()
+        drawn = lambda: canvas.evaluate("(canvas) => canvas.toDataURL()")  # noqa: E731
+        canvas.scroll_into_view_if_needed()
+        for _ in range(3):
+            wait_until(lambda before=drawn(): drawn() != before)  # noqa: B008
+
+
 def test_a_dropped_file_is_loaded_and_names_stay_text(page, live):
     drop(page, HOSTILE, f"{HOSTILE}.txt", "what\nis\nthis")
     expect(page.locator("[data-key=taps] .error")).to_contain_text(f"taps: {HOSTILE}.txt")

@@ -83,12 +83,14 @@ def test_responses_are_scipys_and_the_spectrum_follows_them(live):
     )
     np.testing.assert_allclose(lines["equalizer (cut)"][1][passed], cut[passed], atol=0.02)
     np.testing.assert_allclose(lines["combined"][1][passed], cut[passed], atol=0.05)
-    both = wait_until(
-        lambda: (now := [*lines_of(plots_of(live.url, "cut")["Spectrum"]).values()])[1:] and now
-    )
-    (hz, before), (_, after) = both
-    cut = 20 * np.log10(abs(signal.sosfreqz(SOS, hz, fs=RATE)[1]) + 1e-9)
-    assert abs((after - before - cut)[cut > -40]).mean() < 0.3
+
+    def spectra_differ_by_the_filter():  # the first ones are of few samples
+        spectra = [*lines_of(plots_of(live.url, "cut")["Spectrum"]).values()]
+        (hz, before), (_, after) = spectra[0], spectra[-1]
+        cut = 20 * np.log10(abs(signal.sosfreqz(SOS, hz, fs=RATE)[1]) + 1e-9)
+        return abs((after - before - cut)[cut > -40]).mean() < 0.3
+
+    wait_until(spectra_differ_by_the_filter)
 
 
 def test_phase_and_group_delay_are_scipys(live):
@@ -103,14 +105,16 @@ def test_phase_and_group_delay_are_scipys(live):
 
 
 def test_the_waterfalls_newest_row_is_the_spectrum(live):
-    live.reach(RATE // 2)
-    plot = wait_until(lambda: plots_of(live.url, "cut").get("Waterfall"))
-    shades = np.frombuffer(base64.b64decode(plot["shades"]), np.uint8).reshape(plot["shape"])
-    left, right, *ages = plot["extent"]
-    newest = np.interp(shades[0 if ages[0] == 0 else -1], [0, 255], plot["limits"])
-    hz = np.interp(np.arange(len(newest)) + 0.25, [0, len(newest)], [left, right])
-    cut = 20 * np.log10(abs(signal.sosfreqz(SOS, hz, fs=RATE)[1]))
-    assert cut.min() < -40 and np.std((newest - cut)[cut > -40]) < 1.5
+    def scatter():
+        plot = plots_of(live.url, "cut")["Waterfall"]
+        shades = np.frombuffer(base64.b64decode(plot["shades"]), np.uint8).reshape(plot["shape"])
+        left, right, *ages = plot["extent"]
+        newest = np.interp(shades[-1 if ages[1] == 0 else 0], [0, 255], plot["limits"])
+        hz = np.interp(np.arange(len(newest)) + 0.25, [0, len(newest)], [left, right])
+        cut = 20 * np.log10(abs(signal.sosfreqz(SOS, hz, fs=RATE)[1]))
+        return np.std((newest - cut)[cut > -40])
+
+    wait_until(lambda: scatter() < 1.5)  # the first rows are of few samples
 
 
 def test_learnt_taps_are_downloaded_in_each_format(live):

@@ -135,6 +135,14 @@ def test_a_band_is_added_retyped_moved_to_a_channel_switched_off_and_removed(pag
     wait_until(lambda: live.client.get("eq")["filters"] == [BAND])
 
 
+def test_a_message_does_not_move_the_editor_from_under_the_pointer(page):
+    expect(page.locator(".level")).to_have_count(2)
+    before = place(page, 1000, 0)
+    page.route("**/api/view*", lambda route: route.abort())
+    expect(page.locator("#view-message")).to_contain_text("does not answer")
+    assert place(page, 1000, 0) == before
+
+
 def test_a_band_can_become_every_type(page, live):
     choice = page.get_by_role("group", name="Band 1").get_by_label("type")
     for kind in choice.locator("option").all_inner_texts()[::-1]:
@@ -245,6 +253,8 @@ def test_a_late_inverted_subwoofer_is_lined_up_by_a_fir_and_refused_by_a_peq(pag
     drop(page, "eq", "pair.wav", (tmp_path / "pair.wav").read_bytes())
     message = page.locator("#room .message")
     expect(message).to_contain_text("Loaded")
+    page.get_by_role("button", name="Flat", exact=True).click()
+    expect(message).to_contain_text("The target is flat")
     for node, outcome in (("eq", "correct with a `fir`"), ("room", "predicts")):
         page.locator(f".node[data-node={node}]").click()
         page.locator("#room details").evaluate("(panel) => panel.open = true")

@@ -92,6 +92,8 @@ class Changes:
     def room(self, request: Request) -> dict[str, Any]:
         """Takes a file as the `measurement` or the `target`. Changes nothing in the service."""
         room, notices = self._views.room, []
+        if request.options.get("flat"):
+            room.target = None
         with _values_of(request._replace(texts={})) as files:
             if "measurement" in files:
                 notices = room.load(files["measurement"], self._rate_into(request.node))

@@ -18,6 +18,7 @@ RATE_POINTS = 20
 CHANGES = 100
 READ_SECONDS = 5.0
 RETRY_SECONDS = 1.0
+LOADED_SECONDS, UNPACED_SECONDS = 1.2, 2.5
 #: Samples stop coming this long after a page last asked for them.
 LISTEN_SECONDS = 5.0
 #: The figures that are drawn over time, and what follows the node's name in each one's label.
@@ -42,10 +43,11 @@ class Run:
         self._seen: deque[tuple[float, int]] = deque(maxlen=8)
 
     @property
-    def is_busy(self) -> bool:
-        """The stream has no time to spare: it runs flat out, or a stage is half loaded."""
-        loads = (stage["load"] for stage in self.status["stages"])
-        return self.speed > 1.5 * self.status["rate"] or max(loads) > 0.5
+    def least_pause(self) -> float:
+        """Seconds between redraws, since a browser on the stream's machine takes time from it."""
+        if self.speed > 1.5 * self.status["rate"]:
+            return UNPACED_SECONDS
+        return LOADED_SECONDS * (max(stage["load"] for stage in self.status["stages"]) > 0.5)
 
     def note(self, status: dict[str, Any], now: float) -> None:
         position, has_moved = status["position"], status["position"] != self.status["position"]

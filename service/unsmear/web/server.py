@@ -107,7 +107,7 @@ class Dashboard:
                 if (name := request.query.get("volume")) in run.nodes:
                     volume = self._current()[0].settings(str(name))
             changes = history["changes"][-SHOWN_CHANGES:]
-            own = {"undo": history["undo"], "history": changes, "busy": run.is_busy}
+            own = {"undo": history["undo"], "history": changes, "least_pause": run.least_pause}
             return {**run.status, **own, "volume": volume, "changes": count}
 
         return await _reply(self._reading, state)

@@ -15,12 +15,10 @@ import { Toolbar } from "./toolbar.js";
 const STATE_MS = 500;
 const VIEW_MS = 250;
 const REFRESH_MS = 120;
-// A browser on the stream's own machine takes time from it.
-const BUSY_MS = 1200;
 
 let description, chain, node, controls, designer, equalizer, meters, room, toolbar;
 let isGone = true;
-let isBusy = false;
+let leastPause = 0;
 let shownHistory, refreshing;
 let refreshed = 0;
 
@@ -35,7 +33,7 @@ function repeat(work, pause) {
       if (!document.hidden) await work();
     } finally {
       isRunning = false;
-      timer = setTimeout(turn, isDue ? 0 : isBusy ? BUSY_MS : pause);
+      timer = setTimeout(turn, isDue ? 0 : Math.max(pause, leastPause));
     }
   };
   turn();
@@ -51,7 +49,7 @@ async function showState() {
     state = { state: "gone", cause: error.message };
   }
   isGone = state.state === "gone";
-  isBusy = Boolean(state.busy);
+  leastPause = 1000 * (state.least_pause ?? 0);
   document.body.dataset.state = state.state;
   setText(byId("state"), isGone ? "disconnected" : state.state);
   byId("gone").hidden = !isGone;

@@ -51,12 +51,16 @@ export class Chart {
     this.figure = make("figure", {}, make("figcaption", {}, title, this.note), this.area);
     this.resizing = new ResizeObserver(() => this.canvas?.setSize(this.#size()));
     this.resizing.observe(this.area);
-    isDark.addEventListener("change", (this.redraw = () => this.plot && this.show(this.plot)));
+    isDark.addEventListener("change", (this.redraw = () => this.latest && this.show(this.latest)));
+    this.scrolling = new IntersectionObserver((seen) => (this.isInView = seen.at(-1).isIntersecting) && this.redraw());
+    this.scrolling.observe(this.figure);
   }
 
   show(plot) {
     const labels = plot.series?.map(({ label }) => label) ?? [];
     const layout = JSON.stringify([plot.x, plot.y, plot.logarithmic, labels, isDark.matches]);
+    this.latest = plot;
+    if (layout === this.layout && !this.isInView) return;
     const text = JSON.stringify(plot);
     if (layout === this.layout && text === this.text) return;
     const kind = KINDS[plot.kind];
@@ -81,6 +85,7 @@ export class Chart {
 
   remove() {
     this.resizing.disconnect();
+    this.scrolling.disconnect();
     isDark.removeEventListener("change", this.redraw);
     this.canvas?.destroy();
     this.figure.remove();

@@ -23,8 +23,9 @@ export class RoomPanel {
       return { input, element: make("div", { class: "field" }, parts) };
     };
     const button = (text, onclick, more) => make("button", { type: "button", onclick, ...more }, text);
-    const chooser = (key, text) =>
-      make("div", { class: "field" }, make("span", { class: "label" }, text), fileButton(`the ${text}`, (file) => this.load(file, key)));
+    const chooser = (key, text, ...more) =>
+      make("div", { class: "field" }, make("span", { class: "label" }, text), fileButton(`the ${text}`, (file) => this.load(file, key)), more);
+    const flatten = () => this.#do("", "room", { flat: true }, {}, () => "The target is flat.");
     const { properties } = description.designs.inverse.schema;
     this.fields = Object.entries(ARGUMENTS).map(([key, value]) => [key, field(key, value, properties[key].description.replaceAll("`", ""))]);
     this.microphone = field("microphone", "", "part of its name; empty: the default input");
@@ -45,7 +46,7 @@ export class RoomPanel {
       make("summary", {}, "Correct a room"),
       canMeasure && [this.microphone.element, this.level.element, make("div", { class: "buttons" }, measure, stop)],
       chooser("measurement", "measurement"),
-      chooser("target", "target curve"),
+      chooser("target", "target curve", button("Flat", flatten)),
       this.fields.map(([, { element }]) => element),
       make("div", { class: "buttons" }, design, apply),
       this.progress,
