@@ -43,13 +43,20 @@ def ours(placement):
 
     def work():
         with pipeline(placement, {"type": "null_sink"}).start() as run:
-            began, first = time.perf_counter(), run.status()["stages"][-1]["position"]
+            first = _next_report(run)
             time.sleep(SECONDS)
-            count = run.status()["stages"][-1]["position"] - first
-            seconds = time.perf_counter() - began
+            seconds, count = _next_report(run) - first
         return Timed([output()], seconds * SAMPLES / count)
 
     return Contender(f"unsmear, placement: {placement}", lambda: work, SAMPLES)
+
+
+def _next_report(run):
+    """Its time and position. A stage in another process reports only now and then."""
+    known = run.status()["stages"][-1]["position"]
+    while (position := run.status()["stages"][-1]["position"]) == known:
+        time.sleep(0.005)
+    return np.array([time.perf_counter(), position])
 
 
 def converged_error(y):
