@@ -70,6 +70,28 @@ def test_each_constellation_comes_out_whole_at_the_stated_delay(name):
     )
 
 
+def _steps(count, rng):
+    return 2 * np.pi * np.cumsum(0.04 / 4 * (np.arange(count) // 4000 % 2))
+
+
+def _walk(count, rng):
+    return np.cumsum(rng.normal(0, 0.05, count))
+
+
+@pytest.mark.parametrize(
+    ("idle", "ppm", "wander"),
+    [(0, 15000, None), (0, -15000, None), (1500, 2000, None), (0, 0, _steps), (0, 0, _walk)],
+)
+def test_cheap_transmitters_lose_no_bits(idle, ppm, wander):
+    """A clock far out, a bare carrier before the data, steps in frequency, and phase noise."""
+    rng, spacing = np.random.default_rng(6), 4 * (1 + ppm * 1e-6)
+    bits = rng.integers(0, 2, 8000)
+    x = turned(shaped(np.r_[np.ones(idle), np.cumprod(1 - 2 * bits)], spacing), 0.01)
+    x = x * np.exp(1j * wander(len(x), rng)) if wander else x
+    y = flushed(receiver(modulation="bpsk"), noisy(x, 14, spacing, rng)).real
+    assert bits[60:-8].astype(bool).tobytes() in (y[1:] * y[:-1] < 0).tobytes()
+
+
 def test_pi_over_4_dqpsk_gives_its_bits():
     bits = np.random.default_rng(3).integers(0, 2, (3000, 2))
     sent = np.exp(0.25j * np.pi * np.cumsum(np.array([1, 3, -1, -3])[bits @ [2, 1]]))

@@ -22,8 +22,8 @@ from unsmear.kernels.radio.tracking import (
 #: Noise alone passes a test with a chance of about exp(-this), for each frequency tried.
 SURE = 18.0
 # Symbols over which the level, and each piece of the timing line, is measured.
-_PIECE = 64
-_MOST_DRIFT = 0.005
+_PIECE, _TIMING_PIECE = 64, 16
+_MOST_DRIFT, _USUAL_DRIFT = 0.02, 0.005
 # Bins by which the carrier's line may move in a block.
 _RAMPS = np.array([-20, -15, -10, -5, 5, 10, 15, 20])
 
@@ -89,18 +89,19 @@ def coarse_frequency(x: np.ndarray, step: float, order: int, most: float) -> flo
 def _timing(y: np.ndarray, first: float, step: float, count: int) -> tuple[float, float]:
     """The first symbol's time, near `first`, and the step: Oerder and Meyr's square law."""
     drifts, turns, doubts = _drifts(count)
-    sums = turns @ timing_line(y, first, step, len(turns[0]), round(_PIECE * step))
-    best = int(np.argmax(np.abs(sums) * doubts))
+    sums = turns @ timing_line(y, first, step, len(turns[0]), round(_TIMING_PIECE * step))
+    best = int(np.argmax(np.abs(sums) - doubts * energy_of(y)))
     return first - np.angle(sums[best]) / (2 * np.pi) * step, step * (1 + drifts[best])
 
 
 @cache
 def _drifts(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The clock's drifts to try, and how each turns the pieces of the timing line."""
-    reach, middles = int(_MOST_DRIFT * 8 * count), (np.arange(count // _PIECE) + 0.5) * _PIECE
+    reach = int(_MOST_DRIFT * 8 * count)
+    middles = (np.arange(count // _TIMING_PIECE) + 0.5) * _TIMING_PIECE
     drifts = np.arange(-reach, reach + 1) / (8 * count)
-    # A drift has to earn its place: a short block hardly shows one.
-    doubts = 1 - 0.1 * (drifts / _MOST_DRIFT) ** 2
+    # A drift has to earn its place: a short block hardly shows one, and a bare carrier none.
+    doubts = 0.25 / math.sqrt(count) * drifts**2 / (drifts**2 + _USUAL_DRIFT**2)
     return drifts, np.exp(2j * np.pi * np.outer(drifts, middles)), doubts
 
 

@@ -21,6 +21,8 @@ _OVER_NEIGHBOURS, _OVER_ALL, _SMEARED = 9.0, 10.0, 2.4
 # Figures are means over about this many hops.
 _FIGURE_HOPS = 16
 _RISE = 1.7
+# A hop whose error is this many times the usual is tracked again. A trial must have this share.
+_UNUSUAL, _BETTER = 1.25, 0.9
 
 
 class Tables(NamedTuple):
@@ -54,6 +56,42 @@ def move_to(state: np.ndarray, origin: int, time: float) -> None:
 
 
 @kernel
+def _track_with_hindsight(
+    y: np.ndarray,
+    state: np.ndarray,
+    tables: tuple[np.ndarray, ...],
+    symbols: np.ndarray,
+    times: np.ndarray,
+) -> None:
+    """Narrow loops slip when the carrier or the timing jumps, and the error shows it. Then the
+    hop is tracked again: with the PLL wide open, and from the hop's own square-law timing.
+    """
+    settings, known, before = tables[1], (tables[2], tables[3]), state.copy()
+    track(y, state, settings, known, symbols, times)
+    if not state[t.LOCKED] or len(tables[3]):
+        return
+    if state[t.ERROR] > _UNUSUAL * state[t.USUAL]:
+        trial, other_symbols, other_times = before.copy(), symbols.copy(), times.copy()
+        for retime in (False, True):
+            for k in range(len(trial)):
+                trial[k] = before[k]
+            if retime:
+                step = trial[t.STEP]
+                line = t.timing_line(y, trial[t.TIME], step, 1, int(len(times) * step))[0]
+                trial[t.JUMP], trial[t.TIMING_AGE] = -np.angle(line) / (2 * np.pi) * step, 0
+            else:
+                trial[t.BANDWIDTH] = settings[t.WIDEST]
+            track(y, trial, settings, known, other_symbols, other_times)
+            if trial[t.ERROR] < _BETTER * state[t.ERROR]:
+                for k in range(len(trial)):
+                    state[k] = trial[k]
+                for k in range(len(times)):
+                    symbols[k, 0], symbols[k, -1] = other_symbols[k, 0], other_symbols[k, -1]
+                    times[k] = other_times[k]
+    state[t.USUAL] += (state[t.ERROR] - state[t.USUAL]) * (0.25 if state[t.USUAL] else 1)
+
+
+@kernel
 def hop(
     memory: tuple[np.ndarray, int, np.ndarray, np.ndarray, np.ndarray],
     tables: tuple[np.ndarray, ...],
@@ -65,7 +103,7 @@ def hop(
     `memory` is the samples, their `start`, the state, and the synchronizer's `sums` and `counts`.
     """
     (samples, start, state, sums, counts), count = memory, len(times)
-    taps, settings, weights, preamble, _, _, sizes = tables
+    taps, settings, _, preamble, _, _, sizes = tables
     nominal, margin, half = settings[t.NOMINAL], sizes[2], len(taps) // 2
     x, time = window(samples, start, state, margin, count * nominal), margin + state[t.TIME]
     y = match(x, taps, state[t.FREQUENCY] / nominal, time)
@@ -73,7 +111,7 @@ def hop(
         level = np.sqrt(energy_of(y) / len(y))
         state[t.GAIN] = 1 / level if level > 1e-150 else 0
     origin, state[t.TIME] = int(state[t.BASE]) - margin + half, time - half
-    track(y, state, settings, (weights, preamble), symbols, times)
+    _track_with_hindsight(y, state, tables, symbols, times)
     for k in range(count):
         times[k] = origin + np.floor(times[k])
     move_to(state, origin, state[t.TIME])

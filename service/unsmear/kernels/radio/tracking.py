@@ -28,14 +28,16 @@ LEARNS, LEVEL, QUIET = range(10, 13)
 LINE, LINE_POWER, ERROR, POWER, FOURTH = range(13, 18)
 # For `hops`: the sample that `TIME` counts from; 1 while locked; how far the line stands out;
 # and the hops for which a stronger signal ahead is worth acquiring.
-BASE, LOCKED, STRENGTH, RIVAL, STATE_SIZE = range(18, 23)
+BASE, LOCKED, STRENGTH, RIVAL = range(18, 22)
+# The error of recent hops; the timing loop's own age; and samples by which it is to jump.
+USUAL, TIMING_AGE, JUMP, STATE_SIZE = range(22, 26)
 # The settings. A slicer follows them.
 NOMINAL, SLOPE, MOST_FREQUENCY, WIDEST, ORDER, SPIN, OUTPUTS, SLICER = range(8)
 
 #: The carrier line's weights are tabulated for amplitudes up to this.
 LARGEST = 3.0
 #: The share by which the symbol clock may differ from its nominal rate.
-MOST_DRIFT = 0.01
+MOST_DRIFT = 0.025
 # Loop bandwidths, as shares of the symbol rate.
 NARROWEST, _TIMING_AT_FIRST, _TIMING_AT_LAST = 0.002, 0.008, 0.0015
 # The gains of a second-order loop with damping 0.707, for a bandwidth of 1.
@@ -153,6 +155,7 @@ def track(
     bandwidth, lag, jitter, level = state[BANDWIDTH], state[LAG], state[JITTER], state[LEVEL]
     began, offset, phase, spun = time, 0.0, state[PHASE], np.exp(1j * state[SPUN])
     undo, spin = np.exp(-1j * phase), np.exp(1j * settings[SPIN])
+    time, timing_age = time + state[JUMP], state[TIMING_AGE]
     line_sum = line_power = error = power = fourth = 0.0
     for k in range(len(times)):
         value, slope = _cubic(y, time)
@@ -175,10 +178,8 @@ def track(
             along, expected = z * decision.conjugate(), decision.real**2 + decision.imag**2
             miss = _clipped(along.imag, 1.0)
             early = (value.conjugate() * slope).real * gain * gain * step / settings[SLOPE]
-            early, slow = (
-                _clipped(early, 4.0),
-                max(_TIMING_AT_FIRST / (1 + age / 400), _TIMING_AT_LAST),
-            )
+            early, timing_age = _clipped(early, 4.0), timing_age + 1
+            slow = max(_TIMING_AT_FIRST * 400 / (400 + timing_age), _TIMING_AT_LAST)
             turn, advance = _PROPORTIONAL * bandwidth * miss, _PROPORTIONAL * slow * early
             if state[LEARNS]:
                 offset += _INTEGRAL * bandwidth * bandwidth * miss
@@ -207,7 +208,7 @@ def track(
     state[TIME], state[STEP], state[GAIN], state[AGE] = time, step, gain, age
     state[BANDWIDTH], state[LAG], state[JITTER], state[LEVEL] = bandwidth, lag, jitter, level
     state[LINE], state[LINE_POWER], state[ERROR] = line_sum, line_power, error
-    state[POWER], state[FOURTH] = power, fourth
+    state[POWER], state[FOURTH], state[TIMING_AGE], state[JUMP] = power, fourth, timing_age, 0
 
 
 @kernel

@@ -41,7 +41,7 @@ class Synchronizer:
         gaps = np.abs(layout.points[:, None] - layout.points)
         self._gap = min(gaps[gaps > 0].min(), 1.5)
         slope, reach = math.pi**2 * max(rolloff, 0.1) / 2, math.tau * (1.2 * most + 0.01)
-        own = step, slope, reach, 0.035 * self._gap, layout.order, layout.spin, outputs
+        own = step, slope, reach, 0.07 * self._gap, layout.order, layout.spin, outputs
         single, watches = np.dtype(np.float32), len(layout.points) == layout.order == 2
         self._tables = hops.Tables(
             (pulse_at(np.arange(-half, half + 1) / step, rolloff) / step).astype(
@@ -175,7 +175,8 @@ class Synchronizer:
         state[[t.STEP, t.PHASE, t.GAIN]] = found.step, found.phase, found.gain
         state[[t.FREQUENCY, t.AGE, t.LAG]] = math.tau * found.frequency, -found.onset, 0
         state[[t.BANDWIDTH, t.LEARNS, t.LEVEL, t.QUIET]] = 0.0175 * self._gap, 1, 1, 0
-        state[[t.LOCKED, t.STRENGTH, t.RIVAL]] = 1, 2 * hops.LOCKED, 0
+        state[[t.LOCKED, t.STRENGTH]] = 1, 2 * hops.LOCKED
+        state[[t.RIVAL, t.USUAL, t.TIMING_AGE]] = 0
         self.counts[0] += 1
 
     def _hop_among_bursts(self) -> None:
