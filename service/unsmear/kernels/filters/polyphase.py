@@ -42,8 +42,8 @@ class Polyphase:
         self._up, self._down, self._dtype = up, down, dtype
         self._real = real = np.finfo(dtype).dtype
         parts = (taps.real, taps.imag) if taps.dtype.kind == "c" else (taps,)
-        self._tables = [_phase_table(part, up, real) for part in parts]
-        width = self._tables[0].shape[1]
+        self._table = _phase_table(parts, up, real)
+        width = self._table.shape[2]
         columns = channels * (2 if dtype.kind == "c" else 1)
         self._history = aligned_zeros((columns, width), real)
         self._line = aligned_zeros((width + _CHUNK,), real)
@@ -53,15 +53,16 @@ class Polyphase:
 
     def process(self, x: np.ndarray) -> np.ndarray:
         count = -((self._lead - len(x) * self._up) // self._down)
-        y = self._filtered(x, self._tables[0], count)
-        if len(self._tables) == 2:
-            second = self._filtered(x, self._tables[1], count)
-            if self._dtype.kind == "c":
-                y += 1j * second
-            else:
-                y = np.stack([y, second], axis=2).view(np.result_type(y, "F"))[..., 0]
+        columns, parts = x.view(self._real), self._table.shape[1]
+        y = np.empty((count, columns.shape[1] * parts), self._real)
+        _resample(
+            columns, y, self._table, self._down, self._lead, self._history, self._line, self._sums
+        )
         self._lead += count * self._down - len(x) * self._up
-        return y
+        if parts == 1:
+            return y.view(self._dtype)
+        y = y.view(np.result_type(y, "F"))
+        return y[:, ::2] + 1j * y[:, 1::2] if self._dtype.kind == "c" else y
 
     def adopt(self, old: "Polyphase") -> None:
         """Before any input of its own, take over the phase and history of `old`."""
@@ -76,21 +77,47 @@ class Polyphase:
         self._history[:, -kept:] = state["history"][:, -kept:]
         self._lead = int(state["lead"])
 
-    def _filtered(self, x: np.ndarray, table: np.ndarray, count: int) -> np.ndarray:
-        y = np.empty((count, x.shape[1]), self._dtype)
-        # Only the last table to see a block may move the history on.
-        history = self._history if table is self._tables[-1] else self._history.copy()
-        x_real, y_real = x.view(self._real), y.view(self._real)
-        _resample(x_real, y_real, table, self._down, self._lead, history, self._line, self._sums)
-        return y
 
-
-def _phase_table(taps: np.ndarray, up: int, dtype: np.dtype) -> np.ndarray:
-    """Row p is taps[p::up] reversed, with zeros in front to make whole vectors."""
-    width = -(-len(taps) // (up * LANES)) * LANES
-    table = aligned_zeros((up, width), dtype)
-    table[:] = np.pad(taps, (0, up * width - len(taps))).reshape(width, up).T[:, ::-1]
+def _phase_table(parts: tuple[np.ndarray, ...], up: int, dtype: np.dtype) -> np.ndarray:
+    """Row (p, k) is parts[k][p::up] reversed, with zeros in front to make whole vectors."""
+    width = -(-len(parts[0]) // (up * LANES)) * LANES
+    table = aligned_zeros((up, len(parts), width), dtype)
+    for k, taps in enumerate(parts):
+        table[:, k] = np.pad(taps, (0, up * width - len(taps))).reshape(width, up).T[:, ::-1]
     return table
+
+
+@routine
+def _dot(sums: Pointer, taps: Pointer, window: Pointer, width: int) -> None:
+    # Two totals, so that a product need not wait for the one before it.
+    even = odd = zeros_like(load(taps, 0))
+    k = 0
+    while k + LANES < width:
+        even = add_product(even, load(taps, k), load(window, k))
+        odd = add_product(odd, load(taps, k + LANES), load(window, k + LANES))
+        k += 2 * LANES
+    if k < width:
+        even = add_product(even, load(taps, k), load(window, k))
+    store(sums, 0, even + odd)
+
+
+@routine
+def _two_dots(sums: Pointer, taps: Pointer, window: Pointer, width: int) -> None:
+    """The real and the imaginary taps share each load of the input."""
+    real = real_odd = imag = imag_odd = zeros_like(load(taps, 0))
+    k = 0
+    while k + LANES < width:
+        even, odd = load(window, k), load(window, k + LANES)
+        real = add_product(real, load(taps, k), even)
+        imag = add_product(imag, load(taps, width + k), even)
+        real_odd = add_product(real_odd, load(taps, k + LANES), odd)
+        imag_odd = add_product(imag_odd, load(taps, width + k + LANES), odd)
+        k += 2 * LANES
+    if k < width:
+        real = add_product(real, load(taps, k), load(window, k))
+        imag = add_product(imag, load(taps, width + k), load(window, k))
+    store(sums, 0, real + real_odd)
+    store(sums, LANES, imag + imag_odd)
 
 
 @routine
@@ -117,10 +144,9 @@ def _resample(
     sums_buffer: np.ndarray,
 ) -> None:
     mode = flush_subnormals()
-    up, width = table.shape
+    up, parts, width = table.shape
     columns = x.shape[1]
     line, sums = pointer(line_buffer, 0), pointer(sums_buffer, 0)
-    zero = zeros_like(load(line, 0))
     stride, turn = down // up, down % up
     done = 0
     for start in range(0, len(x), _CHUNK):
@@ -136,26 +162,22 @@ def _resample(
                 for i in range(size):
                     line[width + i] = source[i * columns]
             newest, phase = lead // up, lead % up
-            for first in range(0, count, _BATCH):
-                batch = min(_BATCH, count - first)
+            for first in range(0, count, _BATCH // parts):
+                batch = min(_BATCH // parts, count - first)
                 for i in range(batch):
-                    taps, window = pointer(table, phase * width), pointer(line, newest + 1)
-                    # Two totals, so that a product need not wait for the one before it.
-                    even, odd, k = zero, zero, 0
-                    while k + LANES < width:
-                        even = add_product(even, load(taps, k), load(window, k))
-                        odd = add_product(odd, load(taps, k + LANES), load(window, k + LANES))
-                        k += 2 * LANES
-                    if k < width:
-                        even = add_product(even, load(taps, k), load(window, k))
-                    store(sums, i * LANES, even + odd)
+                    taps, window = pointer(table, phase * parts * width), pointer(line, newest + 1)
+                    if parts == 1:
+                        _dot(pointer(sums, i * LANES), taps, window, width)
+                    else:
+                        _two_dots(pointer(sums, 2 * i * LANES), taps, window, width)
                     newest, phase = newest + stride, phase + turn
                     if phase >= up:
                         newest, phase = newest + 1, phase - up
-                _add_lanes(sums, batch)
-                target = pointer(y, (done + first) * columns + column)
-                for i in range(batch):
-                    target[i * columns] = sums[i]
+                _add_lanes(sums, batch * parts)
+                for part in range(parts):
+                    target = pointer(y, ((done + first) * columns + column) * parts + part)
+                    for i in range(batch):
+                        target[i * columns * parts] = sums[i * parts + part]
             copy_vectors(kept, pointer(line, size), width)
         done += count
         lead += count * down - size * up
