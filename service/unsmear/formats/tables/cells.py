@@ -23,8 +23,12 @@ _UNIT_WORDS = {
     "d": "d|days?",
 }
 _TIME_WORDS = "time|timer|times|timestamp|datetime|date|elapsed|uptime|epoch|unix|zeit|temps|tiempo"
-_COUNTER = re.compile(r"index|idx|sample|sample[ _]?(no\.?|number|index)|row|unnamed: 0", re.I)
+_COUNTER = re.compile(
+    r"index|idx|sample|(sample|reading)[ _]?(no\.?|number|index|#)|row|record \(rn\)|unnamed: 0",
+    re.I,
+)
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "null", "none", "nan", "ovf", "ovld", "overload"}
+_MISSING |= {"∞", "-∞"}
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([ed][-+\u2212]?\d+)?|[-+]?inf(inity)?", re.I)
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -85,11 +89,11 @@ def names_time(name: str, is_first: bool) -> bool:
         return bool(words) and (
             len(words[0]) > 3 or (is_first and words[0] not in ("h", "d", "hr"))
         )
-    if rest in (["t"], ["ts"], ["x"]):
-        bare = len(words) == 1 and rest != ["x"]
+    if rest in (["t"], ["ts"], ["x"], ["in"]):
+        bare = words in (["t"], ["ts"])
         return is_first and (bare or time_unit_in(name) is not None)
     known = [bool(re.fullmatch(f"{_TIME_WORDS}|stamp|utc", word)) for word in rest]
-    return any(known) if is_first else all(known)
+    return any(known) if is_first else all(known) or rest == ["relative", "time"]
 
 
 def names_counter(name: str) -> bool:

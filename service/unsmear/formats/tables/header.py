@@ -7,18 +7,22 @@ from pathlib import Path
 
 from unsmear.errors import InputError, shown
 from unsmear.formats.signals.reader import Hints
-from unsmear.formats.tables import cells, instruments
+from unsmear.formats.tables import cells, instruments, monitors
 from unsmear.formats.tables.columns import choose_columns, choose_time, has_decimal_commas
-from unsmear.formats.tables.layout import HEAD_CHARACTERS, HEAD_LINES, Shape, is_skipped, split
+from unsmear.formats.tables.layout import (
+    HEAD_CHARACTERS,
+    HEAD_LINES,
+    LABELS,
+    Shape,
+    is_skipped,
+    labelled,
+    split,
+)
 from unsmear.formats.text.decoding import open_text
 from unsmear.formats.text.numbers import without_comment
 
 _PLAIN = r"[-+\u2212]?\d+(,\d+)?([eE][-+]?\d+)?"
-_RATE = re.compile(
-    r"\W*(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|rate|fs|abtastrate)(?![a-z]|_?\d)"
-    r"([^\d.]{0,20}?)(\d[\d.,]*(?:e[-+]?\d+)?(?: \d{3})*)(.*)",
-    re.I,
-)
+_VALUED = re.compile(r"(?<![^\s,;|\"])[-+\u2212.]*\d")
 _HERTZ = re.compile(r"[\W_]*(?:in )?(?:([kmg]?)(?:hz|sps|sa?/s|samples/s))?[\W_]*", re.I)
 _LABELS = re.compile(r"\W*(labels|columns|units)\s*[:=]+\s*(.*)", re.I)
 _QUANTITY = re.compile(r"[-+]?\d[\d.,]*\s?(%|°?[^\W\d][^\d]{0,5}|°)|[$€£]\s?[-\d.,]+")
@@ -36,18 +40,24 @@ def shape_of(path: Path, hints: Hints) -> Shape:
         lines.pop()
     end = instruments.header_end(lines)
     sample = [without_comment(line) for line in lines[end:] if not is_skipped(line)]
-    sample = [line for line in sample if re.search(r"(?<![^\s,;|\"])[-+\u2212.]*\d", line)]
+    sample = [line for line in sample if _VALUED.search(line) or labelled(line)]
     sample = sample[len(sample) // 2 :]
     if not sample:
         raise _no_numbers(path)
-    shape = Shape(_separator(path, sample, lines, hints))
+    labels = monitors.labels_in(sample)
+    shape = Shape(LABELS if labels else _separator(path, sample, lines, hints), labels=labels)
     rows = [split(line, shape.separator) for line in sample]
     shape.width = Counter(map(len, rows)).most_common(1)[0][0]
     kinds = [
         _kind(column) for column in zip(*(r for r in rows if len(r) == shape.width), strict=True)
     ]
     shape.segmented = lines[0].startswith("LabVIEW Measurement")
-    stated = instruments.take_stated(lines, shape.separator, kinds)
+    _respell(lines, shape.separator)
+    said = monitors.take_opening(lines, shape)
+    stated = (
+        instruments.Stated() if labels else instruments.take_stated(lines, shape.separator, kinds)
+    )
+    stated.names = stated.names or said
     kinds = ["unused" if index in stated.beside else kind for index, kind in enumerate(kinds)]
     body = [(n, without_comment(line)) for n, line in enumerate(lines) if not is_skipped(line)]
     start = _first_row(path, shape, [line for _, line in body], kinds)
@@ -78,6 +88,17 @@ def _no_numbers(path: Path) -> InputError:
     )
 
 
+def _respell(lines: list[str], separator: str | None) -> None:
+    """Above the rows, `;` may start a comment, and `"#"` names a counter."""
+    for number, line in enumerate(lines):
+        if re.match(r"\s*[-+]?\d", line):
+            return
+        if line.startswith(";") and separator != ";":
+            lines[number] = f"#{line[1:]}"
+        elif line.startswith(f'"#"{separator}'):
+            lines[number] = f"index{line[3:]}"
+
+
 def _separator(path: Path, sample: list[str], lines: list[str], hints: Hints) -> str | None:
     bare = [re.sub(r'"[^"]*"', "q", line) for line in sample]
     if lines[0].startswith("LabVIEW Measurement"):  # its empty cells are not padding
@@ -94,7 +115,7 @@ def _separator(path: Path, sample: list[str], lines: list[str], hints: Hints) ->
         return None if hints.decimal == "comma" else ","
     if len(bare[0].split()) > 1:
         return None
-    words = [x for x in lines if re.search(r"[^\W\deE]", x) and not _RATE.match(x)]
+    words = [x for x in lines if re.search(r"[^\W\deE]", x) and not instruments.RATE.match(x)]
     if words and "," in words[-1]:
         return ","
     if (words and not is_skipped(words[-1])) or any(re.search(r",0\d", line) for line in bare):
@@ -129,7 +150,11 @@ def _first_row(path: Path, shape: Shape, lines: list[str], kinds: list[str]) -> 
     def is_damaged(line: str) -> bool:
         """Such a row is reported, never skipped as a title."""
         row = split(line, shape.separator)
-        if _RATE.match(line) or cells.names_time(row[0], True) or instruments.is_axis(row[0]):
+        if (
+            instruments.RATE.match(line)
+            or cells.names_time(row[0], True)
+            or instruments.is_axis(row[0])
+        ):
             return False
         if len(row) != shape.width:
             return all(cells.is_number(cell) for cell in row if cell)
@@ -166,16 +191,16 @@ def _names_in(line: str, shape: Shape, kinds: list[str]) -> list[str] | None:
 def _read_preamble(
     path: Path, shape: Shape, lines: list[str], kinds: list[str], hints: Hints
 ) -> None:
-    labelled, rest = {}, []
+    listed, rest = {}, []
     for line in lines:
-        if match := _RATE.match(line):
+        if match := instruments.RATE.match(line):
             shape.rate = _rate_in(path, match, hints) or shape.rate
         elif match := _LABELS.match(line):
-            labelled[match[1].lower()] = match[2]
+            listed[match[1].lower()] = match[2]
         elif re.search(r"\w", line):
             rest.append(line)
     titles = [line for line in rest if not is_skipped(line)]
-    label = labelled.get("labels") or labelled.get("columns")
+    label = listed.get("labels") or listed.get("columns")
     candidates = titles or ([f"#{label}"] if label else rest)
     found = [_names_in(line, shape, kinds) for line in candidates[-2:]]
     names, units, used = found[-1] if found else None, None, 1
@@ -185,7 +210,10 @@ def _read_preamble(
         is_units = any(_UNIT.fullmatch(x) or cells.unit_named(x) for x in names)
         if is_units and all(len(x) < 12 and not re.search(r"\w ?[\[(]", x) for x in names):
             names, units, used = above, names, 2
-    if text := labelled.get("units"):
+    top = _names_in(titles[-3], shape, kinds) if len(titles) > 2 else None
+    if top and above and names and not names[0] and cells.names_time(top[0], True):
+        names, units, used = top, above, 3  # a logger's third row says how it sampled
+    if text := listed.get("units"):
         units = units or _names_in(f"#{text}", shape, kinds) or [text] * shape.width
     shape.names = [
         f"{name} ({unit.strip('[]()')})" if name and unit else name

@@ -15,15 +15,20 @@ from unsmear.formats.text.numbers import parse_real
 
 _KEYS = {
     "step": "sampleinterval|samplinginterval|samplingperiod|sampleperiod|deltax|deltat|dt|"
-    "increment|xinc|xincrement|tinc|timeinterval",
-    "start": "start|x0|t0|xorg|xorigin",
-    "units": "verticalunits?|yunitlabel|yunits?",
-    "names": "source|channelname",
+    "increment|xinc|xincrement|tinc|timeinterval|interval|hresolution",
+    "start": "start|x0|t0|xorg|xorigin|hoffset",
+    "units": "verticalunits?|yunitlabel|yunits?|vunit|unitname",
+    "names": "source|channelname|channeltitle|tracename",
     "first": "firstcolumn",
     "last": "lastcolumn",
     "other": "recordlength|points|data|revision|count|type|(vertical|horizontal)"
-    "(scale|offset|position|units?)|xunits?",
+    "(scale|offset|position|units?)|xunits?|hunit",
 }
+RATE = re.compile(
+    r"\W*(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|rate|fs|abtastrate)(?![a-z]|_?\d)"
+    r"([^\d.]{0,20}?)(\d[\d.,]*(?:e[-+]?\d+)?(?: \d{3})*)(.*)",
+    re.I,
+)
 _END = re.compile(r"\W*end_?of_?header\W*", re.I)
 _AXIS = re.compile(r"x([-_ ]?(axis|value))?|source", re.I)
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
@@ -51,7 +56,7 @@ class Stated:
         known = next((name for name, words in _KEYS.items() if re.fullmatch(words, word)), None)
         if known:  # `CH1:V CH2:V` is a value for each channel
             parts = [part for value in values for part in re.split(r"\s*CH\d+:\s*", value)]
-            self.values.setdefault(known, []).extend(filter(None, parts))
+            self.values.setdefault(known, []).extend(p for p in parts if p not in ("", key))
         return bool(known)
 
 
@@ -68,6 +73,7 @@ def take_stated(lines: list[str], separator: str | None, kinds: list[str]) -> St
     stated, end, width = Stated(), header_end(lines), len(kinds)
     top = [split(line, separator) for line in lines[:64]]
     _take_beside(stated, top, kinds)
+    unknown = []
     for number, row in enumerate(top):
         if stated.beside:
             kept = ["" if index in stated.beside else cell for index, cell in enumerate(row)]
@@ -89,8 +95,23 @@ def take_stated(lines: list[str], separator: str | None, kinds: list[str]) -> St
                 lines[number] = ""
         elif _is_pair(row, below, width) and stated.note(row[0], row[1:]):
             lines[number] = ""
+        elif _is_other_key(row) and not RATE.match(lines[number]):
+            unknown.append(number)
+    for number in unknown if stated.values else ():
+        lines[number] = ""
     lines[:end] = [line if line[:1] in "#%" else "" for line in lines[:end]]
     return stated
+
+
+def _is_other_key(row: list[str]) -> bool:
+    """`Probe:,10X`, or a word and then values, such as `Date,2024/03/14`."""
+    key, values = "".join(row[:1]), list(filter(None, row[1:]))
+    if len(row) > 1 and key.endswith((":", "=")):
+        return True
+    if not (values and key[:1].isalpha()) or cells.is_missing(key):
+        return False
+    may_name = is_axis(key) or cells.names_time(key, True)  # as `Time,1,2` does
+    return all(map(cells.is_stamp if may_name else cells.is_value, values))
 
 
 def _is_pair(row: list[str], below: list[str], width: int) -> bool:
@@ -109,7 +130,8 @@ def _take_beside(stated: Stated, top: list[list[str]], kinds: list[str]) -> None
     """Keys and values in columns of their own, which are empty further down."""
     first = top[0]
     for index in range(min(len(first), len(kinds)) - 2):
-        if "empty" in kinds[index : index + 3] and Stated().note(first[index], []):
+        is_free = index not in stated.beside and "empty" in kinds[index : index + 3]
+        if is_free and Stated().note(first[index], []):
             stated.beside |= {index, index + 1, index + 2}
             for row in top:
                 if len(row) > index + 1:
@@ -156,6 +178,7 @@ def name_columns(stated: Stated, names: list[str], kinds: list[str], rows: list[
         word, _, unit = name.removesuffix(")").partition(" (")
         is_first = index == 0 or index - 1 in stated.beside
         counts = has_rate and (word.lower() == "nseq" or unit.lower() == "sequence")
+        counts = counts or (bool(step) and cells.names_counter(name))
         if (
             index in stated.beside
             or counts
@@ -196,5 +219,5 @@ def _is_time(
     own = (last - first) / (len(rows) - 1)
     if step:
         return abs(own - step) < 0.02 * step or (is_axis(word) and own > 0 and own != 1)
-    is_scope = is_axis(word) and any(re.match(r"(?i)ch ?\d", name) for name in names)
+    is_scope = is_axis(word or "x") and any(re.match(r"(?i)ch ?\d", name) for name in names)
     return is_scope and 0 < own < 1 and abs(second - first - own) < 0.1 * own

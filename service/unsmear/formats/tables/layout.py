@@ -4,11 +4,18 @@ import csv
 import re
 from dataclasses import dataclass, field
 
-from unsmear.formats.text.numbers import MONITOR_STAMP, without_comment
+from unsmear.formats.text.numbers import MONITOR_STAMP, NUMBER, without_comment
 
 #: The header must end within these.
 HEAD_LINES, HEAD_CHARACTERS = 2000, 2**22
 COMMENTS = ("#", "%", "//")
+#: Stands for the separator where each value follows its label, as in `x:1, y:2`.
+LABELS = ":"
+# A word is a unit if a separator or the line's end follows, and else starts the next label.
+_LABELLED = re.compile(
+    rf"[\s,;|]*+([^\W\d][^:=,;|\t]{{0,40}}+)[:=]\s*+({NUMBER}|nan|inf|ovf)"
+    r"(?: ?([^\s\d:=,;|.][^\s:=,;|]{0,7}+)(?= *[,;|\t]|  |\s*$))?(?![^\s,;|])"
+)
 _FAULT = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)", re.I)
 
 
@@ -30,6 +37,8 @@ class Shape:
     start: float | None = None
     #: Headers recur between the rows, and a row may end in a comment.
     segmented: bool = False
+    #: What every row calls its values, where the separator is `LABELS`.
+    labels: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
     def name(self, index: int) -> str:
@@ -43,10 +52,23 @@ class Shape:
         return " ".join(filter(None, (self.names[index] for index in self.time)))
 
 
+def labelled(line: str) -> list[tuple[str, str]]:
+    """(name, value) for each of `x:1, p = 2 Pa`. Empty if the line holds anything else."""
+    line, pairs, at = MONITOR_STAMP.sub("", line), [], 0
+    while match := _LABELLED.match(line, at):
+        pairs.append((match[1].strip() + f" ({match[3]})" * bool(match[3]), match[2]))
+        at = match.end()
+    return [] if line[at:].strip(" \t\n,;|") else pairs
+
+
 def split(line: str, separator: str | None) -> list[str]:
     line = without_comment(line)
-    if "->" in line:
-        line = MONITOR_STAMP.sub(lambda match: match[1] + (separator or " "), line)
+    if stamp := MONITOR_STAMP.match(line):
+        return [stamp[1], *split(line[stamp.end() :].lstrip(" "), separator)]
+    if separator == LABELS:
+        return [value for _, value in labelled(line)] or [line.strip()]
+    if line.startswith("'") and line.rstrip().endswith("'"):
+        line = line.replace("'", '"')
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     line = line if separator else line.replace("\t", " ").strip()

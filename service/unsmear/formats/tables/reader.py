@@ -15,6 +15,7 @@ from unsmear.errors import InputError, shown
 from unsmear.formats.signals.reader import NO_HINTS, Hints, Reader
 from unsmear.formats.tables import cells
 from unsmear.formats.tables.header import shape_of
+from unsmear.formats.tables.layout import LABELS
 from unsmear.formats.tables.rows import LARGE_TIME, BadTime, Piece, Rows
 from unsmear.formats.tables.timing import Timing
 from unsmear.formats.text.numbers import with_point
@@ -22,6 +23,7 @@ from unsmear.formats.text.numbers import with_point
 #: How far a stated rate may be from that of the time column.
 RATE_TOLERANCE = 0.02
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", None: "spaces"}
+_SEPARATORS[LABELS] = "labels"
 
 
 class Survey:
@@ -107,7 +109,7 @@ class Survey:
                     f"{self.path}: {name} never advances, so it gives no rate; set `rate`"
                 )
             return stated
-        self.unit = self.unit or cells.time_unit_in(self.shape.time_name) or self._epoch_unit()
+        self.unit = self.unit or cells.time_unit_in(self.shape.time_name) or self._evident_unit()
         self.notices += timing.notices(self.unit or "units")
         if self.unit is None:
             if stated or cells.names_counter(self.shape.time_name):
@@ -126,9 +128,12 @@ class Survey:
             self.notices.append(f"{conflict}; {used}")
         return stated or own
 
-    def _epoch_unit(self) -> str | None:
-        """A Unix time between 2001 and 2039 shows its unit by its size."""
+    def _evident_unit(self) -> str | None:
+        """A Unix time between 2001 and 2039 shows its unit by its size, as a scope's time does."""
         first = float(with_point(self.first, self.shape.comma))
+        if self.timing.step < 2e-5 and abs(first) < 10 and not (self.hints.rate or self.shape.rate):
+            self.notices.append("its times are read as seconds; see `time_unit`")
+            return "s"
         for unit in ("s", "ms", "us", "ns"):
             scale = cells.SECONDS[unit]
             if 1e9 <= first * scale < 2.2e9 and self.timing.step * scale < 1000:

@@ -10,7 +10,7 @@ import numpy as np
 
 from unsmear.errors import InputError, shown
 from unsmear.formats.tables import cells
-from unsmear.formats.tables.layout import HEAD_CHARACTERS, Shape, is_skipped, split
+from unsmear.formats.tables.layout import HEAD_CHARACTERS, Shape, is_skipped, labelled, split
 from unsmear.formats.text.decoding import open_text
 from unsmear.formats.text.numbers import with_point
 
@@ -77,6 +77,8 @@ class Rows:
         shape, separator = self._shape, self._shape.separator
         if shape.time and (shape.dated or not self.first or abs(float(self._origin)) > LARGE_TIME):
             return None
+        if shape.labels:
+            return None
         if shape.comma:
             text, separator = text.translate(_SWAP_MARKS), separator and separator.replace(",", ".")
         if not text.strip():
@@ -120,6 +122,9 @@ class Rows:
                     f"has {len(row)} cell(s) where other rows have {shape.width}; "
                     "correct the line, or start it with #",
                 )
+            if shape.labels and [name for name, _ in labelled(line)] != shape.labels:
+                labels = shown(", ".join(shape.labels))
+                raise self._error(number, f"is not labelled {labels}; start it with #")
             rows.append(row)
             numbers.append(number)
         values = np.empty((len(rows), len(shape.columns)))

@@ -28,6 +28,8 @@ class Timing:
     def add(self, times: np.ndarray, lines: Sequence[int]) -> None:
         first = 0 if self._rows else 1
         steps = np.diff(times, prepend=self.span)[first:]
+        if not first and abs(steps[0]) < 1e-11 * abs(self.span):
+            steps[0] = 0  # a repeated stamp, which two parsers rounded differently
         at = np.arange(lines.start, lines.stop) if isinstance(lines, range) else np.array(lines)
         at = at[first:]
         self._steps = np.append(self._steps, steps[: _KEPT - len(self._steps)])
@@ -59,6 +61,8 @@ class Timing:
         self._is_gap = self._longest > GAP * self._longest[usual] * (1 + 1e-9)
         if batch := self._batch():
             self._is_gap = self._longest > 2 * batch[1]
+        if is_rounded := self._repeats_fill_gaps():
+            self._is_gap[:] = False
         self.gaps = int(self._counts[self._is_gap].sum())
         time, steps = self._sums[~self._is_gap].sum(), rising - self.gaps + self.repeats
         (row0, time0), (row1, time1) = self._ticks
@@ -66,11 +70,19 @@ class Timing:
             time, steps = time1 - time0, row1 - row0  # a coarse clock's end ticks are partial
         self.step = float(time / steps)
         self.spread = float(self._longest[~self._is_gap].max() - self._shortest)
-        self.doubt = float(min(1e-3, self.spread / time + 1e-12))
+        self.doubt = float(min(1e-2 if is_rounded else 1e-3, self.spread / time + 1e-12))
         if batch and self.repeats <= rising and not (self.gaps or self.backward):
             rows, (total, weighted) = float(self._rows), self._moments
             self.step = float(12 * (weighted - total * (rows - 1) / 2) / (rows**3 - rows))
             self.doubt = max(self.doubt, min(0.02, (batch[0] / rows) ** 2))
+
+    def _repeats_fill_gaps(self) -> bool:
+        """Stamps of a few significant digits grow coarse far from 0, and no row is lost."""
+        gaps, rest = self._counts[self._is_gap].sum(), self._counts[~self._is_gap].sum()
+        if gaps < 8 or not rest:
+            return False
+        lost = self._sums[self._is_gap].sum() / self._sums[~self._is_gap].sum() * rest - gaps
+        return bool(abs(lost - self.repeats) < 0.2 * lost)
 
     def _batch(self) -> tuple[float, float] | None:
         """If long steps recur evenly, stamps came in batches: their rows, and the longest step."""

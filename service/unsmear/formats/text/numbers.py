@@ -12,8 +12,8 @@ _COMMA = str.maketrans("\u2212dD,.", "-ee.,")
 _SIGN = re.compile(COMMENT_SIGN)
 _NUMERIC_CELL = re.compile(r"[-+\u2212\d.:eEdDij\s]*")
 
-#: What the Arduino serial monitor puts before each line.
-MONITOR_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ?")
+#: What serial monitors put before each line: Arduino's, PlatformIO's and Tera Term's.
+MONITOR_STAMP = re.compile(r"^\[?((?:\d{4}-\d\d-\d\d )?\d\d:\d\d:\d\d(?:\.\d+)?)(?: -?>|\]) ?")
 
 
 def with_point(cell: str, comma: bool) -> str:
