@@ -167,6 +167,8 @@ def test_a_band_is_added_and_tuned_on_a_phone(browser, live):
     url = url_in(lambda: live.log)
     with page_at(browser, url, 360, 740, color_scheme="dark") as page:
         choose(page, "tone")
+        expect(page.locator("#controls")).to_be_hidden()  # they would cover the editor
+        page.locator("#panel > summary").click()
         page.get_by_role("button", name="Add to filters").click()
         page.get_by_text("1. peaking").click()
         page.locator("#controls").get_by_label("gain_db", exact=True).fill("-4")

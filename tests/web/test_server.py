@@ -22,7 +22,8 @@ from running import PATIENCE, command, is_alive, service, wait_until, write_pipe
 from unsmear import InputError
 from unsmear.web import plots
 from unsmear.web.address import TOKEN_VARIABLE, Address
-from unsmear.web.signal_plots import spectrum_of
+from unsmear.web.levels import meters
+from unsmear.web.signal_plots import Signal, spectrum_of
 
 RATE, ROOM, SOS = 48000, [1, 0.5], signal.butter(4, 0.3, output="sos")
 QUOTED = 'the "eq" \\'
@@ -234,6 +235,15 @@ def test_the_spectrum_is_welchs_and_an_outline_keeps_the_peaks():
     np.testing.assert_allclose(spectrum_of(x, 256), expected)
     kept, values = plots.outline(x)
     assert len(kept) < 1100 and (values.min(), values.max()) == (x.min(), x.max())
+
+
+def test_symbols_have_no_loudspeaker_and_no_clip_mark():
+    def meter(modulation):
+        stream = {"speakers": ["FL"], "modulation": modulation}
+        (only,) = meters(Signal(np.full((8, 1), 2.0), 0, stream), 0, 8)
+        return only["name"], only["overs"]
+
+    assert (meter(None), meter("pam4")) == (("1 FL", 8), ("1", None))
 
 
 def test_it_serves_https_and_warns_of_a_token_in_the_clear(tmp_path, monkeypatch):

@@ -16,6 +16,8 @@ from unsmear.web.plots import Plot
 from unsmear.web.signal_plots import FINE_SEGMENT, Signal, spectrum_of
 
 POINTS, SMOOTHING_OCTAVES = 300, 1 / 6
+# Music's peaks stand far over its mean, and must stay within the editor's ±18 dB.
+_SPECTRUM_TOP_DB = 15
 
 
 def _axis(rate: float) -> np.ndarray:
@@ -113,6 +115,7 @@ class Room:
         if signal is not None and len(x := signal.column(channel)) >= 16 and x.any():
             segment = min(FINE_SEGMENT, 1 << (len(x).bit_length() - 1))
             power = spectrum_of(x, segment) * np.arange(segment)  # so that pink noise is level
-            curves["spectrum"] = _smoothed_db(power, rate)
+            level = _smoothed_db(power, rate)
+            curves["spectrum"] = level - max(0, level.max() - _SPECTRUM_TOP_DB)
         series = {label: (_axis(rate), curve) for label, curve in curves.items()}
         return plots.lines("Equalizer", "Hz", "dB", series, logarithmic=True)

@@ -158,6 +158,8 @@ function select(chosen) {
   controls = new Controls(node, refresh, room.suits ? (file) => room.load(file) : null);
   equalizer?.remove();
   equalizer = node.type === "peq" ? new Equalizer(node, controls.send("filters")) : null;
+  // On a phone the controls would cover the editor.
+  if (matchMedia("(max-width: 760px)").matches) byId("panel").open = !equalizer;
   meters = new Meters();
   designer = new Designer(node, description, refresh);
   refreshView();

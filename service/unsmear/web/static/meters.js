@@ -26,7 +26,7 @@ export class Meters {
 
   #addRow(name, overs) {
     const [rms, peak, reading] = ["rms", "peak", "reading"].map((each) => make("span", { class: each }));
-    const clip = make("button", { type: "button", class: "clip", onclick: () => mark(false) }, "clip");
+    const clip = make("button", { type: "button", class: "clip", hidden: overs === null, onclick: () => mark(false) }, "clip");
     const mark = (isLit) => {
       clip.classList.toggle("lit", isLit);
       clip.ariaLabel = `Channel ${name}: ${isLit ? "clipped; press to clear" : "no clip"}`;
