@@ -274,6 +274,19 @@ def test_labelled_values_never_change_columns(tmp_path):
         opened(saved(tmp_path, [*lines, "y:2,x:1", *lines]), rate=1)
 
 
+def test_damaged_headers_open_or_are_refused_plainly(tmp_path):
+    rng = np.random.default_rng(3)
+    for lines, _ in LAYOUTS.values():
+        for number in range(12):
+            cut = lines[number][: rng.integers(12)]
+            try:
+                reader, _ = opened(saved(tmp_path, [*lines[:number], cut, *lines[number + 1 :]]))
+            except InputError as error:
+                assert "log.csv" in str(error)
+            else:
+                assert len(reader.carried["names"]) == reader.channels
+
+
 def test_skip_rows_passes_over_what_is_left(tmp_path):
     path = saved(tmp_path, ["7,8", "1,2,3,4", "time (s),v", "0,5", "0.5,6", "1,x"])
     with pytest.raises(InputError, match="line 6"):

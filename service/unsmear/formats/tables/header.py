@@ -170,7 +170,7 @@ def _first_row(path: Path, shape: Shape, lines: list[str], kinds: list[str]) -> 
 
 def _names_in(line: str, shape: Shape, kinds: list[str]) -> list[str] | None:
     if shape.segmented:  # the last name, `Comment`, has cells only where there is one
-        return split(line, shape.separator)[: shape.width]
+        return [*split(line, shape.separator), *[""] * shape.width][: shape.width]
     if commented := is_skipped(line):
         line = line.lstrip("#%/ ")
     tries = [split(line, shape.separator)]

@@ -64,7 +64,11 @@ def labelled(line: str) -> list[tuple[str, str]]:
 def split(line: str, separator: str | None) -> list[str]:
     line = without_comment(line)
     if stamp := MONITOR_STAMP.match(line):
-        return [stamp[1], *split(line[stamp.end() :].lstrip(" "), separator)]
+        return [stamp[1], *_cells(line[stamp.end() :].lstrip(" "), separator)]
+    return _cells(line, separator)
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
     if separator == LABELS:
         return [value for _, value in labelled(line)] or [line.strip()]
     if line.startswith("'") and line.rstrip().endswith("'"):
