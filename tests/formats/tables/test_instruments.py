@@ -190,6 +190,11 @@ LAYOUTS = {
         ["CH1V,CH2V,t0 =-4e-05, tInc = 2e-06,", *(f"{a},{b},," for _, a, b in ROWS)],
         ["CH1V", "CH2V"],
     ),
+    "keys among the names, padded by a spreadsheet": (
+        ["X,CH1,CH2,Start,Increment", "Sequence,Volt,Volt,-4e-05,2e-06"]
+        + [f"{n},{a},{b},," for n, (_, a, b) in enumerate(ROWS)],
+        ["CH1 (Volt)", "CH2 (Volt)"],
+    ),
     "a line of JSON": (
         ["# OpenSignals Text File Format", f"# {json.dumps(DEVICE)}", "# EndOfHeader"]
         + [f"{n % 16}\t{a}\t{b}\t" for n, (_, a, b) in enumerate(ROWS)],

@@ -88,7 +88,7 @@ def take_stated(lines: list[str], separator: str | None, kinds: list[str]) -> St
         elif cut := _take_from_names(stated, row, below):
             lines[number] = str(separator).join(row[:cut] + [""] * (width - cut))
             if "=" not in row[cut]:
-                below[cut:] = []
+                below[cut:] = [""] * (width - cut)
                 lines[number + 1] = str(separator).join(below)
         elif pair := re.fullmatch(r"([^=:,;\t]+)[=:]\s*([^,;\t]+)", bare):
             if stated.note(pair[1], [pair[2].strip()]) and bare == lines[number]:
