@@ -238,6 +238,12 @@ def test_a_pause_or_lost_rows_do_not_bend_the_rate(tmp_path):
     assert reader.rate == 100 and "gap" in reader.notices[0]
 
 
+@pytest.mark.parametrize("name", ["dt", "interval", "count"])
+def test_a_column_may_be_named_like_a_key(tmp_path, name):
+    reader, _ = opened(saved(tmp_path, [f"{name},force", "3,1", "1,2", "2,3"]), rate=1)
+    assert reader.carried["names"] == [name, "force"]
+
+
 def test_the_headers_rate_is_preferred(tmp_path):
     reader, _ = opened(saved(tmp_path, ["# fs = 5 Hz", "time (s),v", "0,1", "0.25,1", "0.5,1"]))
     assert reader.rate == 5 and "gives 4 Hz, not 5" in reader.notices[0]

@@ -117,7 +117,7 @@ def _is_other_key(row: list[str]) -> bool:
 def _is_pair(row: list[str], below: list[str], width: int) -> bool:
     """`dt,force` and `Source,CH1` may name the columns, as `dt,0.001` does not."""
     if re.fullmatch(
-        r"(?i)dt|start|source|data|points|increment|t0|x0|count|type", "".join(row[:1])
+        r"(?i)dt|start|source|data|points|increment|interval|t0|x0|count|type", "".join(row[:1])
     ):
         is_last = len(row) >= width and any(below) and cells.is_value(next(filter(None, below)))
         has_units = row[0].lower() == "source" and below and cells.unit_named(below[0])
