@@ -113,6 +113,7 @@ def test_the_waterfalls_newest_row_is_the_spectrum(live):
         newest = np.interp(shades[-1 if ages[1] == 0 else 0], [0, 255], plot["limits"])
         hz = np.interp(np.arange(len(newest)) + 0.25, [0, len(newest)], [left, right])
         cut = 20 * np.log10(abs(signal.sosfreqz(SOS, hz, fs=RATE)[1]))
+        assert cut.min() < -40
         return np.std((newest - cut)[cut > -40])
 
     wait_until(lambda: scatter() < 1.5)  # the first rows are of few samples

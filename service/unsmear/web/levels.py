@@ -20,14 +20,13 @@ def meters(signal: Signal, peaks: Any, overs: Any) -> list[dict[str, Any]]:
     size = np.nan_to_num(np.abs(signal.samples).astype(float))
     peaks, rms = np.maximum(size.max(axis=0), peaks), np.sqrt(np.mean(size**2, axis=0))
     # Symbols and baseband have no loudspeakers, and no full scale to pass.
-    is_radio = signal.stream["modulation"] or np.iscomplexobj(signal.samples)
-    names = [] if is_radio else signal.stream["speakers"] or []
+    names = [] if signal.is_radio else signal.stream["speakers"] or []
     return [
         {
             "name": f"{index + 1} {''.join(names[index : index + 1])}".strip(),
             "peak_db": round(float(decibels(peaks[index])), 1),
             "rms_db": round(float(decibels(rms[index])), 1),
-            "overs": None if is_radio else int(np.broadcast_to(overs, len(rms))[index]),
+            "overs": None if signal.is_radio else int(np.broadcast_to(overs, len(rms))[index]),
         }
         for index in range(min(len(rms), MAX_METERS))
     ]

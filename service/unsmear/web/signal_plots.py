@@ -25,6 +25,11 @@ class Signal(NamedTuple):
     #: As `describe` gives it.
     stream: Mapping[str, Any]
 
+    @property
+    def is_radio(self) -> bool:
+        """Symbols or complex baseband."""
+        return bool(self.stream["modulation"]) or np.iscomplexobj(self.samples)
+
     def column(self, channel: int) -> np.ndarray:
         x = self.samples[:, min(channel, self.samples.shape[1] - 1)]
         return np.where(np.isfinite(x), x, 0).astype(np.result_type(x, float))
@@ -38,7 +43,7 @@ def signal_plots(
         yield from _pictures(signals)
     yield _spectrum(signals, channel, logarithmic)
     for side, signal in signals.items():
-        if signal.stream["modulation"] or np.iscomplexobj(signal.samples):
+        if signal.is_radio:
             yield _constellation(side, signal, channel)
     for side, signal in signals.items():
         if signal.stream["symbol_rate"]:

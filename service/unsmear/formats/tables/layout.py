@@ -61,6 +61,10 @@ def labelled(line: str) -> list[tuple[str, str]]:
     return [] if line[at:].strip(" \t\n,;|") else pairs
 
 
+def labels_of(line: str) -> list[str]:
+    return [name for name, _ in labelled(line)]
+
+
 def split(line: str, separator: str | None) -> list[str]:
     line = without_comment(line)
     if stamp := MONITOR_STAMP.match(line):

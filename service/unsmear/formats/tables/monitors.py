@@ -5,7 +5,7 @@ from collections import Counter
 
 from unsmear.errors import shown
 from unsmear.formats.tables import cells
-from unsmear.formats.tables.layout import Shape, labelled, split
+from unsmear.formats.tables.layout import Shape, labels_of, split
 from unsmear.formats.text.numbers import MONITOR_STAMP
 
 _NAME = re.compile(r"\S+( [\[(].*[\])])?")
@@ -13,7 +13,7 @@ _NAME = re.compile(r"\S+( [\[(].*[\])])?")
 
 def labels_in(sample: list[str]) -> list[str]:
     """The labels that most of the lines share, if any."""
-    counts = Counter(tuple(name for name, _ in labelled(line)) for line in sample)
+    counts = Counter(tuple(labels_of(line)) for line in sample)
     labels, count = counts.most_common(1)[0]
     return list(labels) if count > max(len(sample) / 2, 1) else []
 
@@ -25,7 +25,7 @@ def take_opening(lines: list[str], shape: Shape) -> list[str]:
         stamp = MONITOR_STAMP.match(line)
         row = split(line, shape.separator)[bool(stamp) :]
         if shape.labels:
-            if [name for name, _ in labelled(line)] == shape.labels:
+            if labels_of(line) == shape.labels:
                 names = shape.labels
                 break
         elif any(map(cells.is_value, row[:1])):

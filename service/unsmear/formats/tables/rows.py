@@ -10,7 +10,7 @@ import numpy as np
 
 from unsmear.errors import InputError, shown
 from unsmear.formats.tables import cells
-from unsmear.formats.tables.layout import HEAD_CHARACTERS, Shape, is_skipped, labelled, split
+from unsmear.formats.tables.layout import HEAD_CHARACTERS, Shape, is_skipped, labels_of, split
 from unsmear.formats.text.decoding import open_text
 from unsmear.formats.text.numbers import with_point
 
@@ -122,7 +122,7 @@ class Rows:
                     f"has {len(row)} cell(s) where other rows have {shape.width}; "
                     "correct the line, or start it with #",
                 )
-            if shape.labels and [name for name, _ in labelled(line)] != shape.labels:
+            if shape.labels and labels_of(line) != shape.labels:
                 labels = shown(", ".join(shape.labels))
                 raise self._error(number, f"is not labelled {labels}; start it with #")
             rows.append(row)

@@ -59,16 +59,17 @@ def move_to(state: np.ndarray, origin: int, time: float) -> None:
 def _track_with_hindsight(
     y: np.ndarray,
     state: np.ndarray,
-    tables: tuple[np.ndarray, ...],
+    settings: np.ndarray,
+    known: tuple[np.ndarray, np.ndarray],
     symbols: np.ndarray,
     times: np.ndarray,
 ) -> None:
     """Narrow loops slip when the carrier or the timing jumps, and the error shows it. Then the
     hop is tracked again: with the PLL wide open, and from the hop's own square-law timing.
     """
-    settings, known, before = tables[1], (tables[2], tables[3]), state.copy()
+    preamble, before = known[1], state.copy()
     track(y, state, settings, known, symbols, times)
-    if not state[t.LOCKED] or len(tables[3]):
+    if not state[t.LOCKED] or len(preamble):
         return
     if state[t.ERROR] > _UNUSUAL * state[t.USUAL]:
         trial, other_symbols, other_times = before.copy(), symbols.copy(), times.copy()
@@ -103,7 +104,7 @@ def hop(
     `memory` is the samples, their `start`, the state, and the synchronizer's `sums` and `counts`.
     """
     (samples, start, state, sums, counts), count = memory, len(times)
-    taps, settings, _, preamble, _, _, sizes = tables
+    taps, settings, weights, preamble, _, _, sizes = tables
     nominal, margin, half = settings[t.NOMINAL], sizes[2], len(taps) // 2
     x, time = window(samples, start, state, margin, count * nominal), margin + state[t.TIME]
     y = match(x, taps, state[t.FREQUENCY] / nominal, time)
@@ -111,7 +112,7 @@ def hop(
         level = np.sqrt(energy_of(y) / len(y))
         state[t.GAIN] = 1 / level if level > 1e-150 else 0
     origin, state[t.TIME] = int(state[t.BASE]) - margin + half, time - half
-    _track_with_hindsight(y, state, tables, symbols, times)
+    _track_with_hindsight(y, state, settings, (weights, preamble), symbols, times)
     for k in range(count):
         times[k] = origin + np.floor(times[k])
     move_to(state, origin, state[t.TIME])
