@@ -175,7 +175,7 @@ def test_volume_mute_and_clip_marks_on_a_phone(browser, live):
         expect(page.locator(".clip.lit")).to_have_count(0)
         live.client.set({"volume": {"gain_db": [-40, 30]}})
         expect(page.get_by_role("button", name="2 FR: clipped")).to_have_count(1)
-        live.client.set({"volume": {"gain_db": -40}})
+        live.client.set({"volume": {"gain_db": -40}}, fade=0)  # a fade would reach the capture
         x = np.array(live.client.capture("eq", 48000)["samples"]["eq"])
         reading = page.locator(".reading").nth(1)
         shown = lambda: float(re.search(r"RMS (\S+)", reading.inner_text())[1])  # noqa: E731

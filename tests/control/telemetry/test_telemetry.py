@@ -282,14 +282,10 @@ def test_watch_loads_no_numba_and_leaves_quietly_on_ctrl_c():
     script += "finally: assert 'numba' not in sys.modules"
     with start() as run:
         words = [sys.executable, "-c", script, "ctl", "-e", run.endpoint, "watch"]
-        with subprocess.Popen(words, stdout=-1, stderr=-1, preexec_fn=_heed_ctrl_c) as process:
+        with subprocess.Popen(words, stdout=-1, stderr=-1) as process:
             assert b"connected" in process.stdout.readline()
             process.send_signal(signal.SIGINT)
             assert (process.communicate()[1], process.returncode) == (b"", 0)
-
-
-def _heed_ctrl_c():
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell's background jobs ignore it
 
 
 def test_the_view_shows_names_as_text_and_says_when_the_service_is_gone():
